@@ -1,0 +1,1 @@
+"""Labelled reference features, and their file."""

@@ -1,0 +1,71 @@
+"""Fault probabilities, by logistic regression on validation faults, and a test of whether they still apply."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+MIN_FAULTS = 10
+_RIDGE = 1.0
+_NEWTON_STEPS = 30
+_MIN_DRIFT = 0.1
+_KS_CRITICAL = 1.95  # The Kolmogorov-Smirnov statistic that chance passes once in a thousand.
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    names: tuple[str, ...]
+    seen: Tensor  # (signals, validation inputs), each row sorted.
+    weights: Tensor
+
+    @classmethod
+    def fit(cls, signals: dict[str, Tensor], faults: Tensor) -> "Calibration | None":
+        if not signals or min(int(faults.sum()), int((~faults).sum())) < MIN_FAULTS:
+            return None
+        values = torch.stack([signal.double() for signal in signals.values()])
+        seen = values.sort().values
+        design = _design(values, seen)
+        weights = design.new_zeros(design.shape[1])
+        # The intercept is all but free, so the probabilities sum to the faults seen.
+        ridge = torch.cat([weights[:-1] + _RIDGE, weights[-1:] + 1e-6])
+        for _ in range(_NEWTON_STEPS):
+            p = (design @ weights).sigmoid()
+            curvature = design.T @ (design * (p * (1 - p))[:, None]) + ridge.diag()
+            step = torch.linalg.solve(curvature, design.T @ (p - faults.double()) + ridge * weights)
+            weights -= step / step.norm().clamp_min(1)
+        return cls(tuple(signals), seen, weights)
+
+    def applies_to(self, signals: dict[str, Tensor]) -> bool:
+        return all(name in signals for name in self.names)
+
+    def _values(self, signals: dict[str, Tensor]) -> Tensor:
+        return torch.stack([signals[name].double() for name in self.names])
+
+    def probability(self, signals: dict[str, Tensor]) -> Tensor:
+        return (_design(self._values(signals), self.seen) @ self.weights).sigmoid()
+
+    def has_drifted(self, signals: dict[str, Tensor]) -> bool:
+        """Whether any signal's distribution has moved, by more than chance and by enough to matter."""
+        pool = self._values(signals).sort().values
+        sizes = pool.shape[1], self.seen.shape[1]
+        gap = max(
+            float(
+                (
+                    torch.searchsorted(pool, self.seen, right=right) / sizes[0]
+                    - torch.searchsorted(self.seen, self.seen, right=right) / sizes[1]
+                )
+                .abs()
+                .max()
+            )
+            for right in (False, True)
+        )
+        return gap > max(_MIN_DRIFT, _KS_CRITICAL * math.sqrt(1 / sizes[0] + 1 / sizes[1]))
+
+
+def _design(values: Tensor, seen: Tensor) -> Tensor:
+    """Standardise by quartiles, and clip: a duplicate of a bank row lies hundreds of them away."""
+    count = seen.shape[1]
+    low, middle, high = (seen[:, count * quarter // 4, None] for quarter in (1, 2, 3))
+    scaled = ((values - middle) / (high - low).clamp_min(1e-9)).clamp(-6, 6)
+    return torch.cat([scaled, torch.ones_like(scaled[:1])]).T

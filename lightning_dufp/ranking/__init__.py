@@ -1,0 +1,1 @@
+"""The result of ranking a pool, and its files."""

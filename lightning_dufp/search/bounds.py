@@ -1,0 +1,111 @@
+"""Cheap lower bounds on the k-th radius of every class.
+
+A *sketch* of a vector holds its coordinates along a few principal directions and the length of what is left. Two
+sketches are never further apart than their vectors. Rounding a sketch moves it by a known length, which the triangle
+inequality takes off the bound.
+"""
+
+from bisect import bisect_right
+from dataclasses import dataclass
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from lightning_dufp.search.index import ClassIndex
+from lightning_dufp.search.select import smallest
+from lightning_dufp.search.torch_backend import queries_per_tile
+
+EXTRA_COLUMNS = 5  # The leftover length, and two columns for each side's squared norm.
+_SHALLOW_TILE_ROWS = 2048
+_SQUARED_SLACK = 2e-4  # Covers float32 sums, and squared norms that are held to 16 bits.
+_OUTPUT_ROUNDING = 2.0**-7  # bfloat16 keeps 8 bits.
+
+
+@cache
+def sketch_dtype(device_type: str) -> torch.dtype:
+    """bfloat16 only where it is fast and its products are summed in float32."""
+    native = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)()
+    return torch.bfloat16 if device_type == "cpu" and native and torch.backends.mkldnn.is_available() else torch.float32
+
+
+@dataclass(frozen=True, eq=False)
+class Screen:
+    """``basis`` has orthonormal columns; with none, vectors are only rounded.
+
+    A ``deep`` screen bounds the k-th distance itself. A shallow one bounds the first: looser, but cheaper.
+    """
+
+    centre: Tensor
+    basis: Tensor | None
+    deep: bool
+    dtype: torch.dtype
+
+    def _sketch(self, vectors: Tensor, as_query: bool) -> tuple[Tensor, Tensor]:
+        """Return rows whose query-by-bank products are squared distances, and how far rounding moved each."""
+        exact = vectors - self.centre
+        lengths = torch.linalg.vector_norm(exact, dim=1, keepdim=True)
+        moved = lengths[:, 0] * (torch.finfo(self.dtype).eps / 2 + 1e-5)
+        if self.basis is not None:
+            along = exact @ self.basis
+            left = lengths.square() - torch.linalg.vecdot(along, along)[:, None]
+            exact = torch.cat([along, left.clamp_min(0).sqrt()], 1)
+            # The subtraction can be off by `noise`, which moves a short leftover most.
+            noise = 1e-5 * lengths[:, 0].square()
+            moved += noise / torch.maximum(left[:, 0], noise).sqrt().clamp_min(1e-30)
+        rounded = exact.to(self.dtype)
+        norms = torch.linalg.vector_norm(rounded.float(), dim=1, keepdim=True).square()
+        high = norms.to(self.dtype)
+        low = (norms - high).to(self.dtype)
+        one = torch.ones_like(high)
+        return torch.cat([-2 * rounded, high, low, one, one] if as_query else [rounded, one, one, high, low], 1), moved
+
+    def lower_bounds(self, index: ClassIndex, queries: Tensor, ks: list[int], skip: Tensor) -> Tensor:
+        """Return (queries, classes) radii that the true ones cannot be below; 0 may stand for class ``skip[i]``."""
+        sketches, moved = self._sketch(queries, as_query=True)
+        ordered, bank_moved = self._kth(index, sketches, ks, skip) if self.deep else self._first(index, sketches)
+        squared = ordered.view(self.dtype).float().T * (1 - _OUTPUT_ROUNDING) - _SQUARED_SLACK
+        return (squared.clamp_min(0).sqrt() - moved[:, None] - bank_moved).clamp_min(0)
+
+    @property
+    def _bits(self) -> torch.dtype:
+        # Positive floats order as their bits do, and integer minima are several times faster. A square that
+        # rounding made negative sorts below all of them, and ends as a bound of 0.
+        return torch.int16 if self.dtype == torch.bfloat16 else torch.int32
+
+    def _first(self, index: ClassIndex, sketches: Tensor) -> tuple[Tensor, Tensor]:
+        """One product spans many small classes."""
+        shape = (len(index.counts), len(sketches))
+        least = torch.full(shape, torch.inf, dtype=self.dtype, device=index.device).view(self._bits)
+        moved = torch.zeros((), dtype=torch.float32, device=index.device)
+        step = queries_per_tile(_SHALLOW_TILE_ROWS, index.device) * 4 // self.dtype.itemsize
+        for slab_at, slab in index.tiles(0, len(index.rows)):
+            slab, slab_moved = self._sketch(slab, as_query=False)
+            moved = torch.maximum(moved, slab_moved.max())
+            for number, tile in enumerate(slab.split(_SHALLOW_TILE_ROWS)):
+                at = slab_at + number * _SHALLOW_TILE_ROWS
+                slots = range(bisect_right(index.starts, at) - 1, bisect_right(index.starts, at + len(tile) - 1))
+                sizes = [min(index.starts[s + 1], at + len(tile)) - max(index.starts[s], at) for s in slots]
+                for part, so_far in zip(
+                    sketches.split(step), least[slots.start : slots.stop].split(step, 1), strict=True
+                ):
+                    squared = (tile @ part.T).view(self._bits)
+                    torch.minimum(so_far, torch.stack([piece.amin(0) for piece in squared.split(sizes)]), out=so_far)
+        return least, moved
+
+    def _kth(self, index: ClassIndex, sketches: Tensor, ks: list[int], skip: Tensor) -> tuple[Tensor, Tensor]:
+        kth = torch.zeros(len(ks), len(sketches), dtype=self._bits, device=index.device)
+        moved = torch.zeros((), dtype=torch.float32, device=index.device)
+        for slot, k in enumerate(ks):
+            asking = (skip != slot).nonzero()[:, 0]
+            if len(asking) == 0:
+                continue
+            wanted, found = sketches.index_select(0, asking), []
+            for _, tile in index.tiles(*index.starts[slot : slot + 2]):
+                tile, tile_moved = self._sketch(tile, as_query=False)
+                moved = torch.maximum(moved, tile_moved.max())
+                parts = wanted.split(queries_per_tile(len(tile), index.device) * 4 // self.dtype.itemsize)
+                count = min(k, len(tile))
+                found.append(torch.cat([smallest((part @ tile.T).view(self._bits), count)[0] for part in parts]))
+            kth[slot, asking] = torch.cat(found, 1).kthvalue(k).values
+        return kth, moved

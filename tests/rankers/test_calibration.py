@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+import torch
+
+from lightning_dufp import DuFP, DuFPError, DuFPWarning
+from lightning_dufp.rankers import DATIS, NNS, DeepGini
+from lightning_dufp.search.index import ClassIndex
+from tests import reference
+from tests.toys import blobs
+
+BANK, LABELS = blobs(600, 0)
+CENTRES = torch.stack([BANK[c == LABELS].mean(0) for c in range(4)])
+
+
+def sample(count, seed, **options):
+    """Features, overconfident logits and labels."""
+    features, labels = blobs(count, seed, **options)
+    return features, -2 * torch.cdist(features, CENTRES) ** 2, labels
+
+
+@pytest.mark.parametrize("kind", [DuFP, DeepGini, NNS, DATIS])
+def test_expected_faults_are_near_the_truth(kind):
+    features, logits, labels = sample(3000, 2)
+    ranking = kind().fit(BANK, LABELS).calibrate(*sample(3000, 1)).rank(features, logits)
+    faults = logits.argmax(1) != labels
+    assert ranking.expected_faults() == pytest.approx(int(faults.sum()), rel=0.15)
+    assert ranking.expected_faults(0.1) == pytest.approx(int(faults[ranking.top(0.1)].sum()), rel=0.15)
+    assert not ranking.drifted
+
+
+def test_a_probability_does_not_depend_on_the_rest_of_the_pool(tmp_path):
+    ranker = DuFP().fit(BANK, LABELS).calibrate(*sample(500, 1))
+    features, logits, _ = sample(200, 2)
+    whole = ranker.rank(features, logits).fault_probability
+    ranker.save(tmp_path / "bank.safetensors")
+    few = DuFP.load(tmp_path / "bank.safetensors").rank(features[:3], logits[:3]).fault_probability
+    np.testing.assert_allclose(few, whole[:3], atol=1e-6)
+
+
+def test_drift_is_flagged():
+    ranker = DuFP().fit(BANK, LABELS).calibrate(*sample(1000, 1))
+    with pytest.warns(DuFPWarning, match="drifted"):
+        assert ranker.rank(*sample(1000, 2, noise=2.5)[:2]).drifted
+
+
+def test_too_few_faults_give_no_estimate():
+    with pytest.warns(DuFPWarning, match="need 10 faults"):
+        ranker = DuFP().fit(BANK, LABELS).calibrate(*sample(12, 1))
+    with pytest.raises(DuFPError, match="validation data"):
+        ranker.rank(*sample(5, 2)[:2]).expected_faults()
+
+
+def test_auto_picks_the_best_of_the_grids_from_one_search(monkeypatch):
+    features, logits, labels = sample(450, 1)
+    searches, search = [], ClassIndex.distances
+    monkeypatch.setattr(ClassIndex, "distances", lambda *args: searches.append(args[-1]) or search(*args))
+    ranker = DuFP("auto", "auto").fit(BANK, LABELS).calibrate(features, logits, labels)
+    assert searches == [0, 1, 2, 3]
+
+    predicted, results = logits.argmax(1), {}
+    for alpha in (0.1, 0.2, 0.3, 0.5, 1, 1.5, 2, 3):
+        found = reference.dufp(BANK, LABELS, features, predicted, alpha)
+        parts = [(x - x.min()) / np.ptp(x) for x in (found.ambiguity, found.atypicality)]
+        for lam in (0, 0.001, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1):
+            results[alpha, lam] = reference.apfd_of((1 - lam) * parts[0] + lam * parts[1], predicted != labels)
+    assert results[ranker.alpha_, ranker.lam_] == pytest.approx(max(results.values()), abs=1e-4)
+    want = reference.dufp(BANK, LABELS, features, predicted, ranker.alpha_, ranker.lam_)
+    np.testing.assert_allclose(ranker.rank(features, logits).score, want.score, atol=1e-4)
+
+
+def test_auto_keeps_the_defaults_and_says_so():
+    ranker = DuFP("auto", "auto").fit(BANK, LABELS)
+    with pytest.warns(DuFPWarning, match="no labelled validation data.*alpha=0.3 and lam=0.2"):
+        ranker.rank(*sample(5, 2)[:2])
+    with pytest.warns(DuFPWarning, match="too few faults.*alpha=0.3 and lam=0.2"):
+        ranker.calibrate(*sample(90, 1))

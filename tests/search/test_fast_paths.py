@@ -1,0 +1,113 @@
+"""Every fast path equals brute force."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from lightning_dufp import DuFP
+from lightning_dufp.arrays import unit_rows
+from lightning_dufp.search import bounds, plan
+from lightning_dufp.search.backends import choose_backend
+from lightning_dufp.search.bounds import Screen
+from lightning_dufp.search.index import ClassIndex
+from lightning_dufp.search.rival import predicted_and_rival
+from lightning_dufp.search.select import smallest
+from tests import reference
+from tests.toys import assert_matches, blobs
+
+CPU = torch.device("cpu")
+
+
+@st.composite
+def problems(draw):
+    generator = torch.Generator().manual_seed(draw(st.integers(0, 10_000)))
+    counts = torch.tensor(draw(st.lists(st.integers(1, 90), min_size=2, max_size=9)))
+    width, noise = draw(st.integers(2, 48)), draw(st.sampled_from([0.0, 1e-4, 1e-2, 0.3, 5.0]))
+    centres = torch.randn(len(counts), width, generator=generator) + draw(st.sampled_from([0, 10]))
+
+    def around(slots):
+        return centres[slots] + noise * torch.randn(len(slots), width, generator=generator)
+
+    rows = unit_rows(around(torch.repeat_interleave(counts)))
+    rows[0] *= draw(st.sampled_from([0, 1]))
+    queries = torch.cat([unit_rows(around(torch.arange(20) % len(counts))), rows[::23]])
+    predicted = torch.randint(len(counts), (len(queries),), generator=generator)
+    ks = [draw(st.integers(1, min(int(count), 6))) for count in counts]
+    rank = draw(st.none() | st.integers(1, width))
+    basis = rank and torch.linalg.qr(torch.randn(width, rank, generator=generator).double()).Q.float()
+    screen = Screen(rows.mean(0), basis, draw(st.booleans()), draw(st.sampled_from([torch.float32, torch.bfloat16])))
+    index = ClassIndex(rows, counts, choose_backend(draw(st.sampled_from(["torch", "faiss"])), CPU))
+    index.tile_rows = draw(st.sampled_from([17, 4096]))
+    return index, queries, predicted, ks, screen
+
+
+def brute_radii(index, queries, ks):
+    distances = np.linalg.norm(queries.double().numpy()[:, None] - index.rows.double().numpy(), axis=2)
+    classes = np.split(distances, index.starts[1:-1], axis=1)
+    return np.stack([np.sort(part)[:, k - 1] for part, k in zip(classes, ks, strict=True)], 1)
+
+
+@given(problems())
+def test_bounds_are_never_above_the_radii(problem):
+    index, queries, predicted, ks, screen = problem
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(bounds, "_SHALLOW_TILE_ROWS", 37)
+        assert (screen.lower_bounds(index, queries, ks, predicted).numpy() <= brute_radii(index, queries, ks)).all()
+
+
+@given(problems(), st.booleans())
+def test_pruned_and_full_searches_equal_brute_force(problem, pruned):
+    index, queries, predicted, ks, screen = problem
+    found = predicted_and_rival(index, queries, predicted, ks, screen if pruned else None)
+    radii, rows = np.maximum(brute_radii(index, queries, ks), 1e-6), np.arange(len(queries))
+    np.testing.assert_allclose(found.radius, np.stack([radii[rows, predicted], radii[rows, found.rival]], 1), rtol=2e-5)
+    reach = radii / np.array(ks) ** (1 / index.width)
+    reach[rows, predicted] = np.inf
+    np.testing.assert_allclose(reach[rows, found.rival], reach.min(1), rtol=2e-5)
+
+
+@given(
+    st.integers(1, 3000),
+    st.integers(1, 40),
+    st.sampled_from([5, 30_000]),
+    st.sampled_from([torch.int16, torch.float32]),
+)
+def test_lane_filter_equals_sorting(columns, k, distinct, dtype):
+    values = torch.randint(distinct, (7, columns), generator=torch.Generator().manual_seed(columns)).to(dtype)
+    found, places = smallest(values, k := min(k, columns))
+    assert torch.equal(found, values.sort().values[:, :k])
+    assert torch.equal(values.gather(1, places), found)
+    assert all(len(set(row)) == k for row in places.tolist())
+
+
+def test_structure_is_used_to_skip_most_classes(monkeypatch):
+    lift = torch.randn(12, 256)
+    (bank, labels), (pool, predicted) = (blobs(n, n, classes=30, width=12, noise=0.4) for n in (3000, 1500))
+    pairs, kth = [], ClassIndex.kth
+    monkeypatch.setattr(
+        ClassIndex, "kth", lambda self, q, slots, *rest: pairs.append(len(slots)) or kth(self, q, slots, *rest)
+    )
+    ranking = DuFP().fit(bank @ lift, labels).rank(pool @ lift, predicted)
+    assert sum(pairs) < 0.15 * 30 * 1500
+    want = reference.dufp(bank @ lift, labels, pool[:50] @ lift, predicted[:50])
+    np.testing.assert_allclose(ranking.ambiguity[:50], want.ambiguity, atol=1e-3)
+
+
+def test_no_screen_where_nothing_can_be_ruled_out():
+    rows = unit_rows(torch.ones(6000, 64))
+    index = ClassIndex(rows, torch.full((6,), 1000), choose_backend("torch", CPU))
+    assert plan.choose_screen(index, rows[:4000], torch.zeros(4000, dtype=torch.int64), [3] * 6) is None
+
+
+def test_large_products_and_reduced_precision_settings_change_nothing():
+    (bank, labels), (pool, predicted) = (blobs(n, n, classes=2, width=256, noise=4) for n in (3000, 600))
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with torch.autocast("cpu", torch.bfloat16):
+            ranking = DuFP().fit(bank, labels).rank(pool, predicted)
+        assert torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert_matches(ranking, reference.dufp(bank, labels, pool, predicted))

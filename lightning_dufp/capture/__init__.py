@@ -1,0 +1,1 @@
+"""Reading features, logits and labels from a running model, with no knowledge of Lightning."""

@@ -1,0 +1,161 @@
+"""Finding the labels, ids and inputs in a batch."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_dufp.arrays import IGNORE_INDEX, UNKNOWN, as_labels, as_tensor, is_one_hot, require_in_range
+from lightning_dufp.errors import DuFPError
+
+Getter = str | int | Callable[[Any], Any]
+
+LABEL_KEYS = ("label", "labels", "y", "target", "targets")
+NOT_A_CLASS = -3  # In place of a label that is soft, fractional or out of range.
+_SET_LABELS = "Set `labels=` to their key or place in the batch, or to a function of the batch."
+
+
+def shallow_copy(batch: Any) -> Any:
+    """A step may pop the labels from its batch."""
+    return dict(batch) if isinstance(batch, Mapping) else list(batch) if isinstance(batch, list) else batch
+
+
+def pick(batch: Any, getter: Getter) -> Any:
+    """Return None if the batch has no such part."""
+    if callable(getter):
+        try:
+            return getter(batch)
+        except (LookupError, AttributeError):
+            return None
+    if isinstance(batch, Mapping):
+        return batch.get(getter)
+    if isinstance(getter, str):
+        return None if isinstance(batch, Tensor | list) else getattr(batch, getter, None)
+    return batch[getter] if isinstance(batch, tuple | list) and -len(batch) <= getter < len(batch) else None
+
+
+def without_labels(batch: Any) -> Any:
+    if isinstance(batch, Mapping):
+        return {key: value for key, value in batch.items() if key not in LABEL_KEYS}
+    return batch[0] if isinstance(batch, tuple | list) else batch
+
+
+def _numbers(value: Any) -> Tensor | None:
+    try:
+        return as_tensor(value, "labels") if isinstance(value, Tensor | np.ndarray | list | tuple) else None
+    except DuFPError:
+        return None
+
+
+def _checked(value: Tensor, rows: int, classes: int) -> None:
+    if value.ndim == 0 or len(value) != rows:
+        raise DuFPError(
+            f"The head saw {rows} rows, but the batch's labels have the shape {tuple(value.shape)}. "
+            f"The model must give one row for each input. If those are not the labels: {_SET_LABELS}"
+        )
+    require_in_range(as_labels(value), classes)
+    if value.ndim == 2 and value.shape[1] not in (1, classes):
+        raise DuFPError(
+            f"The one-hot labels are {value.shape[1]} wide, but the model has {classes} classes. {_SET_LABELS}"
+        )
+
+
+def _could_be_labels(value: Any, rows: int, classes: int) -> bool:
+    try:
+        if (numbers := _numbers(value)) is not None:
+            _checked(numbers, rows, classes)
+        return numbers is not None
+    except DuFPError:
+        return False
+
+
+@dataclass
+class LabelReader:
+    """Finds the labels in the first batch, and reads later ones without waiting for the device.
+
+    Unless ``required``, a batch in which nothing looks like labels is simply unlabelled.
+    """
+
+    getter: Getter | None
+    required: bool
+    _searched: bool = False
+
+    def read(self, batch: Any, rows: int, classes: int) -> Tensor | None:
+        first, self._searched = not self._searched, True
+        if first and self.getter is None:
+            self.getter = self._find(batch, rows, classes)
+        value = None if self.getter is None else self._pick(batch, self.getter)
+        if not self.required and (value is None or (first and not _could_be_labels(value, rows, classes))):
+            self.getter = None
+            return None
+        if value is None:
+            raise DuFPError(f"Found no labels, as numbers, in a batch of type {type(batch).__name__}. {_SET_LABELS}")
+        if first or value.ndim == 0 or len(value) != rows:
+            _checked(value, rows, classes)
+        return _to_classes(value, classes)
+
+    def _pick(self, batch: Any, getter: Getter) -> Tensor | None:
+        try:
+            return _numbers(pick(batch, getter))
+        except (TypeError, ValueError):
+            if self.required:
+                raise
+            return None  # The user's function was written for labelled batches.
+
+    def _find(self, batch: Any, rows: int, classes: int) -> Getter | None:
+        places: Sequence[str | int] = range(1, len(batch)) if isinstance(batch, tuple | list) else LABEL_KEYS
+        places = [place for place in places if _numbers(pick(batch, place)) is not None]
+        if len(places) > 1:
+            places = [place for place in places if _could_be_labels(pick(batch, place), rows, classes)] or places[:1]
+        if len(places) > 1 and self.required:
+            raise DuFPError(f"The batch's parts {places} could all be its labels. {_SET_LABELS}")
+        return places[0] if len(places) == 1 else None
+
+
+def _to_classes(value: Tensor, classes: int) -> Tensor:
+    if value.ndim == 2 and value.shape[1] > 1:
+        return value.float().argmax(1).masked_fill(~is_one_hot(value), NOT_A_CLASS)
+    value = value.flatten()
+    labels = value.long().masked_fill(value.long() == IGNORE_INDEX, UNKNOWN)
+    return labels.masked_fill((value != value.long()) | (labels < UNKNOWN) | (labels >= classes), NOT_A_CLASS)
+
+
+def require_classes(labels: Tensor, classes: int) -> None:
+    if count := int((labels == NOT_A_CLASS).sum()):
+        raise DuFPError(
+            f"{count:,} labels are out of range for a model with {classes} classes, or are soft or multi-label. "
+            f"Give one class from 0 to {classes - 1} for each input, and -1 where it is unknown."
+        )
+
+
+def plain_ids(values: Any) -> list[Any]:
+    """All ints, or else all strings."""
+    items = values.tolist() if hasattr(values, "tolist") else list(values)
+    items = [item.item() if isinstance(item, Tensor | np.generic) else item for item in items]
+    return items if all(type(item) is int for item in items) else [str(item) for item in items]
+
+
+def disagreement(returned: Any, logits: Tensor) -> Tensor | None:
+    """If a step returned bare classes or scores, count the rows where they contradict ``logits``.
+
+    Also count the rows that cannot be classes at all: then it returned something else, such as ids.
+    """
+    if not isinstance(returned, Tensor) or returned.is_mps:
+        return None
+    returned, best = returned.to(logits.device), logits.amax(1)
+    if returned.is_floating_point():
+        if returned.shape != logits.shape:
+            return None
+        own = returned.gather(1, logits.argmax(1, keepdim=True))[:, 0]
+        wrong = (own < returned.amax(1)) & best.isfinite()
+        return torch.stack([wrong.sum(), wrong.new_zeros((), dtype=torch.int64)])
+    if returned.numel() != len(logits):
+        return None
+    classes = returned.flatten().long()
+    clamped = classes.clamp(0, logits.shape[1] - 1)
+    # The margin allows for ties in a half-precision softmax.
+    wrong = logits.gather(1, clamped[:, None])[:, 0] < best - 0.05
+    return torch.stack([wrong.sum(), (clamped != classes).sum()])

@@ -1,0 +1,1 @@
+"""The callback's work inside a Trainer."""

@@ -1,0 +1,94 @@
+"""The few collectives that we use. Every process must reach each of them, in the same order."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from lightning_dufp.errors import DuFPError
+
+T = TypeVar("T")
+
+_SLICE_BYTES = 64 << 20
+_UNSUPPORTED = ("FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy", "XLAStrategy", "SingleDeviceXLAStrategy")
+
+
+def require_supported(strategy: Any) -> None:
+    if any(kind.__name__ in _UNSUPPORTED for kind in type(strategy).__mro__):
+        raise DuFPError(
+            f"DuFPCallback does not support {type(strategy).__name__}, under which no process can read the whole "
+            "model. Train without the callback, then predict with it from the checkpoint under 'ddp' or on one device."
+        )
+
+
+class Peers:
+    def __init__(self, trainer: Any) -> None:
+        self.size: int = trainer.world_size if dist.is_available() and dist.is_initialized() else 1
+        self.rank: int = trainer.global_rank if self.size > 1 else 0
+        self.on_this_machine: int = max(1, self.size // trainer.num_nodes)
+        self._wire = trainer.strategy.root_device if self.size > 1 and dist.get_backend() == "nccl" else "cpu"
+
+    def gather(self, value: T) -> list[T]:
+        if self.size == 1:
+            return [value]
+        values: list[Any] = [None] * self.size
+        with torch.inference_mode(False):  # gloo's threads write outside inference mode.
+            dist.all_gather_object(values, value)
+        return values
+
+    def first(self, value: T) -> T:
+        return self.gather(value if self.rank == 0 else None)[0]  # type: ignore[return-value]
+
+    def together(self, work: Callable[[], T]) -> T:
+        """Run local work. If it fails on any process, fail on all, so that none waits for another."""
+        if self.size == 1:
+            return work()
+        try:
+            result = work()
+        except Exception as error:
+            self.gather(f"{type(error).__name__}: {error}")
+            raise
+        for rank, message in enumerate(self.gather(None)):
+            if message is not None:
+                raise DuFPError(f"Process {rank} failed with {message}")
+        return result
+
+    def broadcast(self, tensor: Tensor | None, shape: torch.Size, dtype: torch.dtype, source: int) -> Tensor:
+        """Send a host tensor, in slices that fit any GPU. Only ``source`` passes it."""
+        with torch.inference_mode(False):
+            result = (
+                tensor.contiguous() if tensor is not None and self.rank == source else torch.empty(shape, dtype=dtype)
+            )
+            if self.size > 1 and result.numel():
+                for part in result.view(-1).view(torch.uint8).split(_SLICE_BYTES):
+                    sent = part.to(self._wire, copy=True)
+                    dist.broadcast(sent, source)
+                    if self.rank != source:
+                        part.copy_(sent)
+        return result
+
+    def share(self, tensors: list[Tensor] | None) -> list[Tensor]:
+        """Give process 0's tensors to all."""
+        specs = self.first([(x.shape, x.dtype) for x in tensors or []])
+        return [self.broadcast(tensors[i] if tensors else None, *spec, source=0) for i, spec in enumerate(specs)]
+
+    @contextmanager
+    def first_buffers(self, model: nn.Module) -> Iterator[None]:
+        """Borrow process 0's buffers: batch-norm statistics differ after a step, and 0's are the ones saved."""
+        buffers = [x for x in model.buffers() if not x.is_sparse] if self.size > 1 else []
+        own = [x.detach().to("cpu", copy=True) for x in buffers]
+
+        def load(values: list[Tensor]) -> None:
+            with torch.inference_mode():
+                for buffer, value in zip(buffers, values, strict=False):
+                    if buffer.shape == value.shape and not torch.equal(buffer.cpu(), value):
+                        buffer.copy_(value)
+
+        load(self.share(own))
+        try:
+            yield
+        finally:
+            load(own)

@@ -1,0 +1,139 @@
+"""Where a pool's rows belong, and the merge of all processes' rows into dataset order."""
+
+import hashlib
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.data import BatchSampler, DistributedSampler, RandomSampler, SubsetRandomSampler
+
+from lightning_dufp.capture.batches import plain_ids
+from lightning_dufp.capture.loaders import Arrivals, has_positions, in_dataset_order, sampler_of, users_sampler
+from lightning_dufp.errors import DuFPError, warn
+from lightning_dufp.rankers.base import Evidence, join, select
+from lightning_dufp.trainer.gather import distinct_senders
+from lightning_dufp.trainer.peers import Peers
+from lightning_dufp.trainer.pool import PoolShare, join_common
+
+_DIFFERENT_SHUFFLES = (
+    "The pool is shuffled differently on each process, so some inputs would be repeated and others lost. "
+    "Use `shuffle=False` for the pool."
+)
+
+
+@dataclass(eq=False)
+class Pool:
+    """A whole pool, in the order of its ``positions``."""
+
+    positions: Tensor
+    rows: Evidence
+    evidence: dict[str, Evidence]
+    ids: list[Any] | None
+    classes: int | None
+    dataset: Any  # None unless the positions index it.
+
+
+class Locator:
+    """Gives each row a key: its position if Lightning records one, or else its turn in the order of arrival."""
+
+    def __init__(self, loader: Any, predicting: bool, has_ids: bool, peers: Peers) -> None:
+        self._loader, self._peers = loader, peers
+        self._recorded = hasattr(getattr(loader, "batch_sampler", None), "seen_batch_indices") and has_positions(loader)
+        self._arrivals = Arrivals(None if predicting else loader)
+        # With `batch_size=None`, each item of the data set is a batch, and Lightning deals the items out.
+        self._by_item = predicting and has_positions(loader) and not self._recorded
+        if not predicting:
+            return
+        if not getattr(loader, "in_order", True) and loader.num_workers > 0 and self._recorded:
+            raise DuFPError("With `in_order=False`, the pool's batches cannot be matched to positions. Leave it True.")
+        if self._by_item and not has_ids and not _items_in_order(loader):
+            raise DuFPError(
+                "The pool is shuffled and has `batch_size=None`, so its rows have no positions. Turn shuffling off, "
+                "or set `ids=` to a key of the batch."
+            )
+        sampler = users_sampler(loader)
+        if (
+            peers.size > 1
+            and sampler is not sampler_of(loader)
+            and isinstance(sampler, RandomSampler | SubsetRandomSampler)
+        ):
+            state = (sampler.generator or torch.default_generator).get_state()
+            if len(set(peers.gather(hashlib.sha256(state.numpy().data).digest()))) > 1:
+                raise DuFPError(_DIFFERENT_SHUFFLES)
+
+    def keys(self, batch_idx: int, rows: int) -> Tensor:
+        if self._recorded:
+            try:
+                return torch.as_tensor(self._loader.batch_sampler.seen_batch_indices[batch_idx], dtype=torch.int64)
+            except (TypeError, ValueError):
+                raise DuFPError(
+                    "The pool's sampler yields keys that are not integers. Index the data set by position."
+                ) from None
+        sampler = self._loader.sampler if self._by_item else None
+        if isinstance(sampler, DistributedSampler):
+            item = sampler.rank + sampler.num_replicas * batch_idx
+            return (item << 32) + torch.arange(rows) if item < len(sampler.dataset) else torch.full((rows,), -1)  # type: ignore[arg-type]
+        return self._arrivals.take(rows)
+
+    def merge(self, share: PoolShare) -> Pool:
+        """Gather the scores, drop repeats, and sort. Every process gets the same pool."""
+        shares = self._peers.gather(share)
+        dealt = self._arrivals.shared or (self._by_item and isinstance(self._loader.sampler, DistributedSampler))
+        if not (self._recorded or dealt):
+            shares = [shares[rank] for rank in distinct_senders([part.checksum for part in shares])]
+        shares = [part for part in shares if part.rows]
+        if not shares:
+            return Pool(torch.arange(0), {}, {name: {} for name in share.evidence}, None, None, None)
+        rows = join_common([part.rows for part in shares]) if len(shares) > 1 else shares[0].rows
+        ids = plain_ids([x for part in shares for x in part.ids or []]) if all(part.ids for part in shares) else None
+
+        keys = rows["keys"]
+        order = keys.argsort(stable=True)
+        order = order[keys[order] >= 0]
+        if self._recorded:
+            order = order[torch.cat([torch.ones(1, dtype=torch.bool), keys[order].diff() != 0])]
+            self._require_none_lost(len(keys), len(order))
+        elif ids is not None:
+            order = _first_of_each(ids, order, expected=len(shares) > 1)
+        elif len(shares) > 1 and not dealt and not has_positions(self._loader):
+            warn("The processes read parts of a stream, and its positions alternate among them. Set `ids=`.")
+
+        in_place = len(shares) == 1 and torch.equal(order, torch.arange(len(keys)))
+        evidence = {
+            name: shares[0].evidence[name] if in_place else select(join(part.evidence[name] for part in shares), order)
+            for name in share.evidence
+        }
+        return Pool(
+            keys[order] if self._recorded else torch.arange(len(order)),
+            rows if in_place else select(rows, order),
+            evidence,
+            None if ids is None else [ids[row] for row in order.tolist()],
+            shares[0].classes,
+            self._loader.dataset if self._recorded else None,
+        )
+
+    def _require_none_lost(self, seen: int, distinct: int) -> None:
+        sampler = users_sampler(self._loader)
+        dealt_by_lightning = self._peers.size > 1 and sampler is not sampler_of(self._loader)
+        if dealt_by_lightning and distinct < seen and not getattr(sampler, "replacement", False):
+            with torch.random.fork_rng(devices=[]):
+                repeats_itself = len(set(sampler)) < len(sampler)
+            if not repeats_itself:
+                raise DuFPError(_DIFFERENT_SHUFFLES)
+
+
+def _items_in_order(loader: Any) -> bool:
+    sampler = users_sampler(loader)
+    return in_dataset_order(loader) or (
+        isinstance(sampler, BatchSampler) and not isinstance(sampler.sampler, RandomSampler)
+    )
+
+
+def _first_of_each(ids: list[Any], order: Tensor, expected: bool) -> Tensor:
+    first: dict[Any, int] = {}
+    for row in order.tolist():
+        first.setdefault(ids[row], row)
+    if len(first) < len(order) and not expected:
+        warn(f"{len(order) - len(first):,} rows of the stream repeat an earlier id, and are left out of the ranking.")
+    return torch.tensor(list(first.values()), dtype=torch.int64)

@@ -1,0 +1,129 @@
+"""The bank always matches the weights."""
+
+import shutil
+
+import pytest
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.callbacks import ModelCheckpoint, StochasticWeightAveraging
+
+from lightning_dufp import DuFP, DuFPCallback, DuFPError, Ranking
+from tests.toys import POOL, TRAIN, VAL, Net, assert_matches, expected, fit, loader, make_trainer, trained
+
+
+UNREAD = loader(*POOL, collate_fn=lambda rows: pytest.fail("the pool was read"))
+
+
+def run_with_an_early_best(folder, source="train", **options):
+    dufp, best = DuFPCallback(reference=source), ModelCheckpoint(monitor="val_loss", mode="max", **options)
+    trainer = make_trainer(folder, dufp, best, enable_checkpointing=True, logger=True, max_epochs=3)
+    model = fit(trainer, Net())
+    assert not torch.equal(model.head.weight, Net.load_from_checkpoint(best.best_model_path).head.weight)
+    return trainer, dufp, model, best.best_model_path
+
+
+@pytest.mark.parametrize(("source", "bank"), [("train", TRAIN), ("train_epoch", TRAIN), ("validation", VAL)])
+@pytest.mark.parametrize("weights_only", [False, True])
+def test_best_checkpoint_rebuilds(tmp_path, source, bank, weights_only):
+    trainer, dufp, _, path = run_with_an_early_best(tmp_path, source, save_weights_only=weights_only)
+    trainer.predict(dataloaders=loader(POOL[0]), ckpt_path="best")
+    assert_matches(dufp.ranking, expected(Net.load_from_checkpoint(path), bank))
+
+
+def test_both_banks_stay_for_later_processes(tmp_path):
+    trainer, dufp, model, path = run_with_an_early_best(tmp_path)
+    trainer.save_checkpoint(last := f"{path}.last")
+    trainer.predict(Net.load_from_checkpoint(path), loader(POOL[0]))
+    for checkpoint, weights in ((path, Net.load_from_checkpoint(path)), (last, model)):
+        make_trainer(tmp_path / "later", dufp := DuFPCallback()).predict(Net(), loader(POOL[0]), ckpt_path=checkpoint)
+        assert_matches(dufp.ranking, expected(weights))
+
+
+def test_other_weights_and_no_data_are_refused_before_the_pool_is_read(tmp_path):
+    _, dufp, model, path = run_with_an_early_best(tmp_path)
+    for options, ckpt_path in (({"bank": dufp.bank_path}, None), ({}, path)):
+        with pytest.raises(DuFPError, match=r"built with other weights.*reference="):
+            make_trainer(tmp_path, DuFPCallback(**options)).predict(Net(), UNREAD, ckpt_path=ckpt_path)
+    with pytest.raises(DuFPError, match="not the output of 'body.2'"):
+        make_trainer(tmp_path, DuFPCallback(bank=dufp.bank_path, layer="body.2")).predict(model, UNREAD)
+    with pytest.raises(DuFPError, match="none has been built"):
+        make_trainer(tmp_path, DuFPCallback()).predict(model, UNREAD)
+    with pytest.raises(DuFPError, match="bare features"):
+        make_trainer(tmp_path, DuFPCallback(DuFP().fit(*TRAIN))).predict(model, UNREAD)
+
+
+def test_a_named_bank_is_never_overwritten(tmp_path):
+    fit(make_trainer(tmp_path, first := DuFPCallback()), Net())
+    before, model = first.bank_path.read_bytes(), trained(tmp_path)
+    dufp = DuFPCallback(bank=first.bank_path, reference=loader(*TRAIN))
+    make_trainer(tmp_path, dufp).predict(model, loader(POOL[0]))
+    assert_matches(dufp.ranking, expected(model))
+    assert first.bank_path.read_bytes() == before
+
+
+def test_a_damaged_named_bank_is_an_error(tmp_path):
+    (path := tmp_path / "bank.safetensors").write_bytes(b"half a file")
+    with pytest.raises(DuFPError, match="truncated"):
+        make_trainer(tmp_path, DuFPCallback(bank=path)).predict(Net(), UNREAD)
+
+
+def test_a_loaded_ranker_brings_its_bank(tmp_path):
+    model = fit(make_trainer(tmp_path, first := DuFPCallback()), Net())
+    make_trainer(tmp_path, dufp := DuFPCallback(DuFP.load(first.bank_path, lam=0.7))).predict(model, loader(POOL[0]))
+    assert_matches(dufp.ranking, expected(model, lam=0.7))
+
+
+def test_more_training_without_the_callback(tmp_path):
+    trainer = make_trainer(tmp_path, dufp := DuFPCallback())
+    model = fit(make_trainer(tmp_path), fit(trainer, Net()))
+    trainer.predict(model, loader(POOL[0]))
+    assert_matches(dufp.ranking, expected(model))
+
+
+@pytest.mark.parametrize(("source", "bank"), [("train", TRAIN), ("train_epoch", TRAIN), ("validation", VAL)])
+@pytest.mark.parametrize("kind", ["SWA", "EMA"])
+def test_averaged_weights(tmp_path, source, bank, kind):
+    if kind == "EMA" and not hasattr(pl.callbacks, "WeightAveraging"):
+        pytest.skip("this Lightning has no WeightAveraging")
+    averaging = StochasticWeightAveraging(0.02, 1) if kind == "SWA" else pl.callbacks.WeightAveraging()
+    trainer, model = make_trainer(tmp_path, dufp := DuFPCallback(reference=source), averaging, max_epochs=3), Net()
+    model.body[1] = torch.nn.Identity()  # With batch norm, SWA adds an epoch that has the averaged weights.
+    trainer.predict(fit(trainer, model), loader(POOL[0]))
+    assert_matches(dufp.ranking, expected(model, bank))
+
+
+@pytest.mark.parametrize("source", ["train", "validation"])
+@pytest.mark.parametrize("epochs", [1, 2], ids=["nothing left", "one more epoch"])
+def test_resuming(tmp_path, source, epochs):
+    trainer = make_trainer(tmp_path, DuFPCallback(reference=source), max_epochs=1)
+    fit(trainer, Net())
+    trainer.save_checkpoint(tmp_path / "half.ckpt")
+    trainer = make_trainer(tmp_path, dufp := DuFPCallback(reference=source), max_epochs=epochs)
+    model = fit(trainer, Net(), ckpt_path=tmp_path / "half.ckpt")
+    trainer.predict(model, loader(POOL[0]))
+    assert_matches(dufp.ranking, expected(model, TRAIN if source == "train" else VAL))
+
+
+def test_a_new_process_after_the_folder_moved(tmp_path, python):
+    keep = [
+        ModelCheckpoint(filename="full"),
+        ModelCheckpoint(filename="bare", save_weights_only=True, every_n_epochs=2),
+    ]
+    model = fit(make_trainer(tmp_path / "run", DuFPCallback(), *keep, enable_checkpointing=True, logger=True), Net())
+    shutil.move(tmp_path / "run/lightning_logs/version_0", tmp_path / "moved")
+    program = """
+import sys, torch
+pointer = torch.load("moved/checkpoints/full.ckpt", weights_only=True)["lightning_dufp"]
+assert len(repr(pointer)) < 400 and "lightning_dufp" not in sys.modules
+from lightning_dufp import DuFPCallback
+from tests.toys import POOL, Net, loader, make_trainer
+for name in ("full", "bare"):
+    make_trainer(name, DuFPCallback()).predict(Net(), loader(POOL[0]), ckpt_path=f"moved/checkpoints/{name}.ckpt")
+model = Net.load_from_checkpoint("moved/checkpoints/bare.ckpt")
+make_trainer("named", DuFPCallback(bank="moved/dufp/bank.safetensors")).predict(model, loader(POOL[0]))
+"""
+    python("-c", program)
+    for name in ("full", "bare", "named"):
+        ranking = Ranking.load(tmp_path / name / "dufp/ranking.csv")
+        assert_matches(ranking, expected(model))
+        assert ranking.fault_probability is not None

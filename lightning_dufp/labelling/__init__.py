@@ -1,0 +1,1 @@
+"""Sheets to label, and the labels that come back in them."""

@@ -1,0 +1,51 @@
+"""Text files as people save them."""
+
+import codecs
+from collections.abc import Iterator
+from pathlib import Path
+
+from lightning_dufp.errors import DuFPError
+from lightning_dufp.files import PathLike
+
+MAX_BYTES = 100_000_000
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CODE_PAGES = (
+    *(f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1259), 932, 936, 949, 950, 874, 850)),
+    "mac_roman",
+)
+
+
+def read_bytes(path: PathLike) -> bytes:
+    file = Path(path)
+    if not file.exists() or file.is_dir():
+        raise DuFPError(f"There is no file at {path}.")
+    if file.stat().st_size <= MAX_BYTES:
+        with file.open("rb") as stream:
+            if len(data := stream.read(MAX_BYTES + 1)) <= MAX_BYTES:
+                return data
+    raise DuFPError(f"{path} is larger than the limit of {MAX_BYTES // 10**6} MB. Split it, or drop unused columns.")
+
+
+def readings(data: bytes, path: PathLike) -> Iterator[tuple[str, bool]]:
+    """Yield each text that ``data`` could be, and whether that is a guess: a code page leaves no mark."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and b"\0" in data[:200]:
+        encoding = "utf-16-le" if data[1:200:2].count(0) >= data[0:200:2].count(0) else "utf-16-be"
+    for name in [encoding] if encoding else ["utf-8", *_CODE_PAGES]:
+        try:
+            text = data.decode(name)
+        except UnicodeDecodeError as error:
+            if encoding:
+                raise DuFPError(
+                    f"{path} is not whole {name} text ({error.reason}). Save it again as CSV UTF-8."
+                ) from None
+            continue
+        yield text.lstrip("\ufeff").rstrip("\x1a\0"), name in _CODE_PAGES
+        if name not in _CODE_PAGES:
+            return

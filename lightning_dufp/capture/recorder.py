@@ -134,7 +134,8 @@ class Recorder:
             k: ref for k, ref in self.unused_outputs.items() if (x := ref()) is not None and x is not given
         }
         weighted = is_weighted(module)
-        self._depth += weighted
+        # The four weight matrices inside torch's transformer layer are not watched.
+        self._depth += 4 if isinstance(module, nn.TransformerEncoderLayer) else weighted
         self.depths[name] = self._depth
 
         if first is not None:

@@ -144,12 +144,11 @@ class Ranking:
     @classmethod
     def load(cls, path: PathLike) -> "Ranking":
         """Read what ``save`` or the callback wrote."""
-        positions, values = file.read(path)
-        return cls(**values)._placed_at(positions)
+        positions, size, values = file.read(path)
+        return cls(**values)._placed_at(positions, size)
 
-    def _placed_at(self, positions: Tensor) -> "Ranking":
+    def _placed_at(self, positions: Tensor, size: int) -> "Ranking":
         """Move row i to pool position ``positions[i]``."""
-        size = int(positions.max()) + 1 if len(positions) else 0
         if torch.equal(positions, torch.arange(size)):
             return self
         moved: dict[str, Any] = {

@@ -49,6 +49,7 @@ def _about(ranking: "Ranking") -> str:
             "format": FORMAT_VERSION,
             "ranker": ranking.ranker,
             "inputs": len(ranking),
+            "positions": len(ranking.score),
             "classes": ranking.classes,
             "class_names": list(ranking.class_names) if ranking.class_names else None,
             "integer_ids": all(isinstance(value, int | None) for value in ranking.ids or [""]),
@@ -105,14 +106,14 @@ def _read_csv(path: PathLike) -> tuple[dict[str, Any], dict[str, Any]]:
         header, *rows = filter(None, csv.reader(file))
     table = dict(zip(header, zip(*rows, strict=True) if rows else [()] * len(header), strict=True))
     notes = [note for note in table[_ABOUT] if note]
-    about = json.loads(notes[0]) if rows else {"format": FORMAT_VERSION, "inputs": 0}
+    about = json.loads(notes[0]) if rows else {"format": FORMAT_VERSION, "inputs": 0, "positions": 0}
     if "id" in table:
         return table | {"id": [(int if about["integer_ids"] else str)(unprotect(cell)) for cell in table["id"]]}, about
     return table, about
 
 
-def read(path: PathLike) -> tuple[Tensor, dict[str, Any]]:
-    """Return the rows' pool positions, and ``Ranking``'s arguments in the file's row order."""
+def read(path: PathLike) -> tuple[Tensor, int, dict[str, Any]]:
+    """Return the rows' pool positions, how many positions there are, and ``Ranking``'s arguments in the file's row order."""
     if not Path(path).is_file():
         raise DuFPError(f"There is no ranking at {path}. Give the path of a ranking.csv or .parquet file.")
     try:
@@ -134,9 +135,10 @@ def read(path: PathLike) -> tuple[Tensor, dict[str, Any]]:
         ) from None
 
 
-def _arguments(table: dict[str, Any], about: dict[str, Any]) -> tuple[Tensor, dict[str, Any]]:
+def _arguments(table: dict[str, Any], about: dict[str, Any]) -> tuple[Tensor, int, dict[str, Any]]:
     positions = torch.from_numpy(np.array(table["index"], dtype=np.int64))
-    if len(positions) != about["inputs"] or len(positions.unique()) != len(positions) or (positions < 0).any():
+    inside = ((positions >= 0) & (positions < about["positions"])).all()
+    if len(positions) != about["inputs"] or len(positions.unique()) != len(positions) or not inside:
         raise ValueError(f"it should have {about['inputs']} rows, each with its own index, and has {len(positions)}")
     values: dict[str, Any] = {
         name: torch.from_numpy(np.array(table[name], dtype=np.float64 if name in _FLOATS else np.int64))
@@ -144,6 +146,8 @@ def _arguments(table: dict[str, Any], about: dict[str, Any]) -> tuple[Tensor, di
         if name in table or name in ("score", "prediction", "rival")
     }
     values["ids"] = table.get("id")
-    return positions, values | {
-        name: about[name] for name in ("ranker", "classes", "class_names", "drifted") if name in about
-    }
+    return (
+        positions,
+        about["positions"],
+        values | {name: about[name] for name in ("ranker", "classes", "class_names", "drifted") if name in about},
+    )

@@ -21,7 +21,7 @@ class Backend(Protocol):
     def nearest(self, queries: Tensor, rows: Tensor, row_norms: Tensor, k: int) -> tuple[Tensor, Tensor]:
         """Return the ``k`` smallest squared distances from each query to ``rows``, ascending, and the rows' numbers.
 
-        The tensors are finite, contiguous float32 on ``device``. ``row_norms`` are squared, and ``k <= len(rows)``.
+        The vectors are contiguous float32 on ``device``, of length 1 or 0. ``row_norms`` are squared.
         """
 
 

@@ -19,7 +19,7 @@ from lightning_dufp.search.torch_backend import queries_per_tile
 EXTRA_COLUMNS = 5  # The leftover length, and two columns for each side's squared norm.
 _SHALLOW_TILE_ROWS = 2048
 _SQUARED_SLACK = 2e-4  # Covers float32 sums, and squared norms that are held to 16 bits.
-_OUTPUT_ROUNDING = 2.0**-7  # bfloat16 keeps 8 bits.
+_OUTPUT_ROUNDING = 0.004  # bfloat16 keeps 8 bits, and rounds to the nearest.
 
 
 @cache
@@ -45,7 +45,7 @@ class Screen:
         """Return rows whose query-by-bank products are squared distances, and how far rounding moved each."""
         exact = vectors - self.centre
         lengths = torch.linalg.vector_norm(exact, dim=1, keepdim=True)
-        moved = lengths[:, 0] * (torch.finfo(self.dtype).eps / 2 + 1e-5)
+        moved = 1e-5 * lengths[:, 0]
         if self.basis is not None:
             along = exact @ self.basis
             left = lengths.square() - torch.linalg.vecdot(along, along)[:, None]
@@ -54,7 +54,9 @@ class Screen:
             noise = 1e-5 * lengths[:, 0].square()
             moved += noise / torch.maximum(left[:, 0], noise).sqrt().clamp_min(1e-30)
         rounded = exact.to(self.dtype)
-        norms = torch.linalg.vector_norm(rounded.float(), dim=1, keepdim=True).square()
+        widened = rounded.float()
+        moved += torch.linalg.vector_norm(widened - exact, dim=1)
+        norms = torch.linalg.vector_norm(widened, dim=1, keepdim=True).square()
         high = norms.to(self.dtype)
         low = (norms - high).to(self.dtype)
         one = torch.ones_like(high)
@@ -64,8 +66,17 @@ class Screen:
         """Return (queries, classes) radii that the true ones cannot be below; 0 may stand for class ``skip[i]``."""
         sketches, moved = self._sketch(queries, as_query=True)
         ordered, bank_moved = self._kth(index, sketches, ks, skip) if self.deep else self._first(index, sketches)
-        squared = ordered.view(self.dtype).float().T * (1 - _OUTPUT_ROUNDING) - _SQUARED_SLACK
-        return (squared.clamp_min(0).sqrt() - moved[:, None] - bank_moved).clamp_min(0)
+        return self._as_radii(ordered.T, moved[:, None] + bank_moved)
+
+    def shortlist(self, index: ClassIndex, queries: Tensor, slot: int, size: int) -> tuple[Tensor, Tensor]:
+        """Return the ``size`` likeliest rows of a class for each query, and a distance that no other is within."""
+        sketches, moved = self._sketch(queries, as_query=True)
+        least, numbers, bank_moved = self._least(index, sketches, slot, size)
+        return numbers, self._as_radii(least[:, -1], moved + bank_moved)
+
+    def _as_radii(self, bits: Tensor, moved: Tensor) -> Tensor:
+        squared = bits.view(self.dtype).float() * (1 - _OUTPUT_ROUNDING) - _SQUARED_SLACK
+        return (squared.clamp_min(0).sqrt() - moved).clamp_min(0)
 
     @property
     def _bits(self) -> torch.dtype:
@@ -78,7 +89,7 @@ class Screen:
         shape = (len(index.counts), len(sketches))
         least = torch.full(shape, torch.inf, dtype=self.dtype, device=index.device).view(self._bits)
         moved = torch.zeros((), dtype=torch.float32, device=index.device)
-        step = queries_per_tile(_SHALLOW_TILE_ROWS, index.device) * 4 // self.dtype.itemsize
+        step = queries_per_tile(sketches, _SHALLOW_TILE_ROWS)
         for slab_at, slab in index.tiles(0, len(index.rows)):
             slab, slab_moved = self._sketch(slab, as_query=False)
             moved = torch.maximum(moved, slab_moved.max())
@@ -97,15 +108,22 @@ class Screen:
         kth = torch.zeros(len(ks), len(sketches), dtype=self._bits, device=index.device)
         moved = torch.zeros((), dtype=torch.float32, device=index.device)
         for slot, k in enumerate(ks):
-            asking = (skip != slot).nonzero()[:, 0]
-            if len(asking) == 0:
-                continue
-            wanted, found = sketches.index_select(0, asking), []
-            for _, tile in index.tiles(*index.starts[slot : slot + 2]):
-                tile, tile_moved = self._sketch(tile, as_query=False)
-                moved = torch.maximum(moved, tile_moved.max())
-                parts = wanted.split(queries_per_tile(len(tile), index.device) * 4 // self.dtype.itemsize)
-                count = min(k, len(tile))
-                found.append(torch.cat([smallest((part @ tile.T).view(self._bits), count)[0] for part in parts]))
-            kth[slot, asking] = torch.cat(found, 1).kthvalue(k).values
+            if len(asking := (skip != slot).nonzero()[:, 0]):
+                least, _, class_moved = self._least(index, sketches.index_select(0, asking), slot, k)
+                kth[slot, asking], moved = least[:, -1], torch.maximum(moved, class_moved)
         return kth, moved
+
+    def _least(self, index: ClassIndex, sketches: Tensor, slot: int, count: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The ``count`` least products with one class, ascending; their rows; and how far its sketches moved."""
+        values, numbers, moved = [], [], []
+        for at, tile in index.tiles(*index.starts[slot : slot + 2]):
+            tile, tile_moved = self._sketch(tile, as_query=False)
+            parts = sketches.split(queries_per_tile(sketches, len(tile)))
+            found = [smallest((part @ tile.T).view(self._bits), min(count, len(tile))) for part in parts]
+            values.append(torch.cat([part[0] for part in found]))
+            numbers.append(torch.cat([part[1] for part in found]) + at)
+            moved.append(tile_moved.max())
+        if len(values) == 1:
+            return values[0], numbers[0], moved[0]
+        least, places = torch.cat(values, 1).topk(count, largest=False)
+        return least, torch.cat(numbers, 1).gather(1, places), torch.stack(moved).max()

@@ -29,6 +29,11 @@ class Found(NamedTuple):
     nearest: Tensor
 
 
+def in_doubt(around: Tensor) -> Tensor:
+    """From the squared distances k - 1, k and k + 1: whether rounding could have picked a k-th row that matters."""
+    return (around[:, 1] < _SHORT) & (around.diff(dim=1).amin(1) < _ROUNDING)
+
+
 def _fits(rows: Tensor, device: torch.device) -> bool:
     return device.type == "cuda" and rows.nbytes < _DEVICE_MEMORY_SHARE * torch.cuda.mem_get_info(device)[0]
 
@@ -44,9 +49,7 @@ class ClassIndex:
         self.counts: list[int] = counts.tolist()
         self.starts = [0, *accumulate(self.counts)]
         self.tile_rows = min(_TILE_ROWS, max(256, _TILE_VALUES // self.width))
-        self._norms = torch.cat(
-            [torch.linalg.vector_norm(tile, dim=1) for _, tile in self.tiles(0, len(rows))]
-        ).square()
+        self.norms = torch.cat([torch.linalg.vector_norm(tile, dim=1) for _, tile in self.tiles(0, len(rows))]).square()
 
     def as_queries(self, unit_features: Tensor) -> Tensor:
         """Round as the bank was rounded, so that a duplicate of a bank row is at distance zero."""
@@ -70,7 +73,7 @@ class ClassIndex:
                 tile = tile.double()
                 squared, numbers = TorchBackend(self.device).nearest(queries, tile, tile.square().sum(1), count)
             else:
-                squared, numbers = self.backend.nearest(queries, tile, self._norms[at : at + len(tile)], count)
+                squared, numbers = self.backend.nearest(queries, tile, self.norms[at : at + len(tile)], count)
             numbers += at
             if best is not None:
                 squared, numbers = torch.cat([best[0], squared], 1), torch.cat([best[1], numbers], 1)
@@ -97,7 +100,7 @@ class ClassIndex:
         around, ends = self._search_pairs(queries, slots, asking, ks)
         squared = around[:, 1].clone()
         short = squared < _SHORT
-        unsure = (short & (around.diff(dim=1).amin(1) < _ROUNDING)).nonzero()[:, 0]
+        unsure = in_doubt(around).nonzero()[:, 0]
         if len(unsure):
             ends[unsure] = self._search_pairs(queries, slots[unsure], asking[unsure], ks, torch.float64)[1]
         for pairs in short.nonzero()[:, 0].split(self.tile_rows):

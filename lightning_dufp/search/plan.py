@@ -6,21 +6,28 @@ from torch import Tensor
 from lightning_dufp.search.bounds import EXTRA_COLUMNS, Screen, sketch_dtype
 from lightning_dufp.search.index import ClassIndex
 
-_WIDTHS = (16, 32, 64, 128)
+_WIDTHS = (32, 64, 128)
 _SAMPLE_ROWS = 1024
-_SAMPLE_QUERIES = 64
-_TOO_QUICK_TO_PLAN = 2e7
-_MUST_SAVE = 0.85
-_DEEP_FROM = 1 << 19  # Values in a class's sketches, from which selecting the k-th is cheap beside the product.
+_SAMPLE_QUERIES = 48
+_MUST_SAVE = 0.8
+_DEEP_FROM = 4000  # Rows in a class, from which selecting the k-th is cheap beside the product.
 
 # Rough costs in nanoseconds on two CPU cores; only their ratios matter.
-_MULTIPLY = {torch.float32: 0.016, torch.bfloat16: 0.007}
-_SELECT_PER_ROW, _SELECT_PER_PAIR, _MINIMUM_PER_ROW, _SKETCH_PER_VALUE = 0.4, 600, 0.08, 1.5
+_MULTIPLY = {torch.float32: 0.016, torch.bfloat16: 0.008}
+_SELECT_PER_ROW, _SELECT_PER_PAIR, _MINIMUM_PER_ROW, _MINIMUM_PER_PAIR = 1.0, 150, 0.3, 20
+_SKETCH_PER_VALUE, _COPY_PER_VALUE, _BASIS_PER_VALUE, _CALL, _TRIAL = 2.0, 3.0, 200, 1e5, 5e6
 
 
-def _spread(count: int, size: int, device: torch.device) -> Tensor:
-    size = min(size, count)
-    return torch.arange(size, device=device) * count // size
+def _cost_of_all_classes(index: ClassIndex) -> float:
+    """For one query."""
+    per_row = index.width * _MULTIPLY[torch.float32] + _SELECT_PER_ROW
+    return len(index.rows) * per_row + len(index.counts) * (_SELECT_PER_PAIR + index.width * _COPY_PER_VALUE)
+
+
+def worth_a_round(index: ClassIndex, open_pairs: int) -> bool:
+    """Whether trying the best of the open (query, class) pairs first can save more than another call a class costs."""
+    classes = len(index.counts)
+    return open_pairs * _cost_of_all_classes(index) / classes > 2 * classes * _CALL
 
 
 def _principal_directions(centred: Tensor, count: int) -> Tensor:
@@ -30,48 +37,67 @@ def _principal_directions(centred: Tensor, count: int) -> Tensor:
     return torch.linalg.qr((centred.T @ (centred @ basis)).double()).Q.float()
 
 
+class _Trial:
+    """A few queries against a few rows of every class."""
+
+    def __init__(self, index: ClassIndex, queries: Tensor, predicted: Tensor, ks: list[int]) -> None:
+        self._k = min(sorted(ks)[len(ks) // 2], 32)
+        each = max(_SAMPLE_ROWS // len(ks), 4 * self._k - 2)
+        counts, starts = (torch.tensor(x, device=index.device)[:, None] for x in (index.counts, index.starts[:-1]))
+        rows = index.gather((starts + torch.arange(each, device=index.device) * counts // each).flatten())
+        asked = slice(0, None, len(queries) // _SAMPLE_QUERIES + 1)
+        self.centre = rows.mean(0)
+        self.rows, self._queries, self._own = rows - self.centre, queries[asked] - self.centre, predicted[asked, None]
+        self._norms = [torch.linalg.vector_norm(x, dim=1, keepdim=True).square() for x in (self._queries, self.rows)]
+        self._shares = counts[:, 0] / counts.sum()
+        self._products = self._queries @ self.rows.T
+        self._to_beat = self._rival_radii(self._products, self._k).amin(1, keepdim=True)
+
+    def _rival_radii(self, products: Tensor, k: int) -> Tensor:
+        squared = (self._norms[0] + self._norms[1].T - 2 * products).view(len(products), len(self._shares), -1)
+        return (squared.amin(2) if k == 1 else squared.kthvalue(k).values).scatter_(1, self._own, torch.inf)
+
+    def share_searched(self, basis: Tensor | None, deep: bool) -> float:
+        """The share of the bank that is left to search after such a screen. A sample flatters a projection."""
+        products = self._products
+        if basis is not None:
+            along = [x @ basis for x in (self._queries, self.rows)]
+            left = [(n - a.square().sum(1, True)).clamp_min(0).sqrt() for n, a in zip(self._norms, along, strict=True)]
+            products = along[0] @ along[1].T + left[0] * left[1].T
+        still_open = (
+            self._rival_radii(products, self._k if deep else 1)
+            <= (1.01 if basis is None else 1.25) * self._to_beat + 1e-3
+        )
+        return float((still_open.scatter_(1, self._own, True) * self._shares).sum(1).mean())
+
+
 def choose_screen(index: ClassIndex, queries: Tensor, predicted: Tensor, ks: list[int]) -> Screen | None:
-    rows, classes, width = len(index.rows), len(ks), index.width
-    search_all = rows * (width * _MULTIPLY[torch.float32] + _SELECT_PER_ROW) + classes * _SELECT_PER_PAIR
-    if classes <= 2 or search_all * len(queries) < _TOO_QUICK_TO_PLAN:
+    rows, classes, width, dtype = len(index.rows), len(ks), index.width, sketch_dtype(index.device.type)
+    search_all = _cost_of_all_classes(index)
+
+    def cost(rank: int | None, share_searched: float) -> float:
+        columns = width if rank is None else rank + EXTRA_COLUMNS
+        sketching = width * (_SKETCH_PER_VALUE + (rank or 0) * _MULTIPLY[torch.float32])
+        per_row = columns * _MULTIPLY[dtype] + _MINIMUM_PER_ROW + sketching / len(queries)
+        set_up = (_TRIAL + width * (rank or 0) * _BASIS_PER_VALUE + classes * _CALL) / len(queries)
+        return rows * per_row + classes * _MINIMUM_PER_PAIR + set_up + search_all * share_searched
+
+    ranks = [columns - EXTRA_COLUMNS for columns in _WIDTHS if 2 * columns <= width]
+    best, chosen = _MUST_SAVE * search_all, None
+    if min(cost(rank, 2 / classes) for rank in (None, *ranks)) >= best:
         return None
+    trial = _Trial(index, queries, predicted, ks)
 
-    numbers = _spread(rows, max(_SAMPLE_ROWS, min(4 * classes, 8 * _SAMPLE_ROWS)), index.device)
-    slots = torch.searchsorted(torch.tensor(index.starts, device=index.device), numbers, right=True) - 1
-    asked = _spread(len(queries), _SAMPLE_QUERIES, index.device)
-    centre = (sample := index.gather(numbers)).mean(0)
-    sample, trial = sample - centre, queries[asked] - centre
-    norms = trial.square().sum(1, keepdim=True), sample.square().sum(1, keepdim=True)
+    def consider(basis: Tensor | None) -> None:
+        nonlocal best, chosen
+        rank = None if basis is None else basis.shape[1]
+        deep = max(ks) > 1 and rows // classes * max(1, (rank or width) // 64) >= _DEEP_FROM
+        if (estimate := cost(rank, trial.share_searched(basis, deep))) < best:
+            best, chosen = estimate, Screen(trial.centre, basis, deep, dtype)
 
-    def rival_minima(products: Tensor) -> Tensor:
-        squared = norms[0] + norms[1].T - 2 * products
-        minima = squared.new_full((len(trial), classes), torch.inf)
-        minima.scatter_reduce_(1, slots.expand_as(squared), squared, "amin")
-        return minima.scatter_(1, predicted[asked, None], torch.inf)
-
-    dtype = sketch_dtype(index.device.type)
-    exact = rival_minima(trial @ sample.T)
-    to_beat = exact.amin(1, keepdim=True)
-
-    def priced(basis: Tensor | None, bounds: Tensor) -> tuple[float, Screen]:
-        columns = width if basis is None else basis.shape[1] + EXTRA_COLUMNS
-        deep = max(ks) > 1 and rows // classes * columns >= _DEEP_FROM
-        # A shallow screen compares a first distance with a k-th, which is a little longer.
-        allowance = 1.02 if deep or max(ks) == 1 else 1.1
-        searched = 1 + float((bounds <= to_beat * allowance).sum(1).clamp_min(1).float().mean())
-        sketching = width * (_SKETCH_PER_VALUE + (0 if basis is None else columns * _MULTIPLY[torch.float32]))
-        screening = rows * (columns * _MULTIPLY[dtype] + _MINIMUM_PER_ROW + sketching / len(queries))
-        return screening + search_all * searched / classes, Screen(centre, basis, deep, dtype)
-
-    options = [priced(None, exact)]
-    if ranks := [columns - EXTRA_COLUMNS for columns in _WIDTHS if 2 * columns <= min(width, len(sample))]:
-        basis = _principal_directions(sample, ranks[-1])
-        along = trial @ basis, sample @ basis
+    consider(None)
+    if ranks := [rank for rank in ranks if cost(rank, 2.5 / classes) < best]:
+        basis = _principal_directions(trial.rows, ranks[-1])
         for rank in ranks:
-            q, x = (
-                torch.cat([a[:, :rank], (n - a[:, :rank].square().sum(1, keepdim=True)).clamp_min(0).sqrt()], 1)
-                for a, n in zip(along, norms, strict=True)
-            )
-            options.append(priced(basis[:, :rank].contiguous(), rival_minima(q @ x.T)))
-    cost, screen = min(options, key=lambda option: option[0])
-    return screen if cost < _MUST_SAVE * search_all else None
+            consider(basis[:, :rank].contiguous())
+    return chosen

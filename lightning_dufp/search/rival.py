@@ -7,6 +7,8 @@ from torch import Tensor
 
 from lightning_dufp.search.bounds import Screen
 from lightning_dufp.search.index import MIN_RADIUS, ClassIndex
+from lightning_dufp.search.plan import worth_a_round
+from lightning_dufp.search.shortlist import kth_by_shortlist
 
 _ROUND_SIZES = (1, 1, 2)  # The most promising classes go first: each better rival rules out more of the rest.
 _TIE_MARGIN = 1 + 1e-5
@@ -33,7 +35,8 @@ def predicted_and_rival(
     def search(wanted: Tensor) -> None:
         slots, asking = wanted.T.nonzero().unbind(1)
         if len(slots):
-            found = index.kth(queries, slots, asking, ks)
+            pairs = (queries, slots, asking, ks)
+            found = index.kth(*pairs) if screen is None else kth_by_shortlist(index, screen, *pairs)
             reach[asking, slots] = found.squared.double().clamp_min(MIN_RADIUS**2).sqrt() * scale[slots]
             ends[:, asking, slots] = torch.stack([found.kth, found.nearest]).int()
             reach.scatter_(1, predicted[:, None], torch.inf)
@@ -44,7 +47,7 @@ def predicted_and_rival(
         floor = screen.lower_bounds(index, queries, ks, predicted).mul_(scale.float()).masked_fill_(own, torch.inf)
         for turn, size in enumerate((*_ROUND_SIZES, classes)):
             wanted = floor < reach.amin(1, keepdim=True).float() * _TIE_MARGIN
-            if size < classes:
+            if size < classes and (turn == 0 or worth_a_round(index, int(wanted.sum()))):
                 wanted &= torch.zeros_like(own).scatter_(1, floor.topk(size, largest=False).indices, True)
             search(wanted | own if turn == 0 else wanted)
             floor.masked_fill_(wanted, torch.inf)

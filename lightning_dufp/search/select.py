@@ -1,9 +1,9 @@
 """The k smallest values of each row, faster than ``topk`` on long rows."""
 
-import math
-
 import torch
 from torch import Tensor
+
+_MAX_DEPTH = 32
 
 
 def smallest(values: Tensor, k: int) -> tuple[Tensor, Tensor]:
@@ -13,16 +13,15 @@ def smallest(values: Tensor, k: int) -> tuple[Tensor, Tensor]:
     costs a tenth of what ``topk`` does, so ``topk`` sees only those lanes.
     """
     rows, columns = values.shape
-    if values.device.type != "cpu" or columns < max(512, 32 * k):
+    # From 64 values for each one wanted, torch's ``topk`` uses a heap, which is its faster way.
+    depth = min(columns // (64 * k), _MAX_DEPTH) if columns >= 256 * k else columns // (16 * k)
+    if values.device.type != "cpu" or depth < 4:
         return values.topk(k, largest=False)
-    lanes = 32 * math.ceil(math.sqrt(columns * k) / 32)
-    depth = columns // lanes
+    lanes = columns // depth
     best_lanes = values[:, : depth * lanes].view(rows, depth, lanes).amin(1)
     best_lanes = best_lanes.topk(k, largest=False, sorted=False).indices
     candidates = (best_lanes[:, :, None] + torch.arange(0, depth * lanes, lanes)).flatten(1)
     if depth * lanes < columns:
-        rest = values[:, depth * lanes :]
-        rest_columns = rest.topk(min(k, rest.shape[1]), largest=False, sorted=False).indices
-        candidates = torch.cat([candidates, rest_columns + depth * lanes], 1)
+        candidates = torch.cat([candidates, torch.arange(depth * lanes, columns).expand(rows, -1)], 1)
     found, places = values.gather(1, candidates).topk(k, largest=False)
     return found, candidates.gather(1, places)

@@ -77,6 +77,7 @@ class Fitting:
 
     def end_epoch(self, trainer: Any) -> None:
         if self.training is not None:
+            self.training.unhook()  # A module can end an epoch between the two batch hooks.
             self.training.finish()
             self._warn_if_failed(self.training)
             ended = self.training.batches == trainer.num_training_batches or (

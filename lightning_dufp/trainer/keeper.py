@@ -102,7 +102,11 @@ class Keeper:
             return peers.first(reason)
         path = peers.first(path)
         self.bank, self.path = share_bank(bank, path, peers), path
-        self.reference_data = None
+        self.reference_data = None  # Data at hand need not be what this bank was built from.
+        assert self.bank.origin is not None
+        log.info(
+            "DuFP uses the bank %s: %d inputs from %s.", path or "in memory", len(self.bank), self.bank.origin.reference
+        )
         self._hand_over(trainer, weights, self.bank.held_out)
         return None
 
@@ -206,7 +210,11 @@ class Keeper:
                     raise
                 reasons.append(str(error))
                 continue
-            if (reason := self._mismatch(bank, weights)) is None:
+            reason = self._mismatch(bank, weights)
+            source = bank.origin and bank.origin.reference
+            if reason is None and path not in named and self.settings.source not in ("train", source):
+                reason = f"was built from {source}, not from {self.settings.source}"
+            if reason is None:
                 return bank, path, ""
             reasons.insert(0 if path in named else len(reasons), f"{path} {reason}")
         return None, None, reasons[0] if reasons else "none has been built or named"

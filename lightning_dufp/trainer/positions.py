@@ -65,7 +65,8 @@ class Locator:
     def keys(self, batch_idx: int, rows: int) -> Tensor:
         if self._recorded:
             try:
-                return torch.as_tensor(self._loader.batch_sampler.seen_batch_indices[batch_idx], dtype=torch.int64)
+                keys = torch.as_tensor(self._loader.batch_sampler.seen_batch_indices[batch_idx], dtype=torch.int64)
+                return keys % len(self._loader.dataset) if (keys < 0).any() else keys
             except (TypeError, ValueError):
                 raise DuFPError(
                     "The pool's sampler yields keys that are not integers. Index the data set by position."

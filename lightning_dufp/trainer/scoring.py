@@ -78,7 +78,9 @@ class Scoring:
         return [self._conclude(pool, ids) for pool, ids in zip(pools, self._id_lists, strict=True)]
 
     def _conclude(self, pool: Pool, listed_ids: list[Any] | None) -> Outcome:
-        ids, size = pool.ids, int(pool.positions.max()) + 1 if len(pool.positions) else 0
+        ids, size = pool.ids, len(pool.positions)
+        if size and pool.positions[-1] >= size:  # A sampler skipped some, so the tensors span the data set.
+            size = len(pool.dataset)
         if listed_ids is not None:
             if size > len(listed_ids):
                 raise DuFPError(f"`ids` has {len(listed_ids):,} entries, but the pool has {size:,}. Give one for each.")
@@ -90,7 +92,7 @@ class Scoring:
             ranking = ranker._conclude(pool.evidence.pop(name), pool.classes, quiet=not is_main)
             ranking.ids, ranking.parent_index, ranking.features = ids, parents, pool.rows.get("features")
             ranking.class_names = self._settings.class_names
-            rankings[name] = ranking._placed_at(pool.positions)
+            rankings[name] = ranking._placed_at(pool.positions, size)
         outcome = Outcome(rankings, None, pool.dataset)
         if (labels := self._true_labels(pool, outcome.main)) is not None:
             outcome.labels = spread(labels, pool.positions, size)

@@ -61,7 +61,7 @@ def test_files_keep_everything(tmp_path, suffix, ids):
     with pytest.warns(DuFPWarning):
         ranking = ranker.rank(POOL[0].index_fill(0, torch.tensor([4]), torch.nan), LOGITS)
     ranking.ids, ranking.class_names = ids, AWKWARD[:4]
-    ranking = ranking._placed_at(torch.arange(101) * 2)
+    ranking = ranking._placed_at(torch.arange(101) * 2, 210)
     ranking.save(tmp_path / f"ranking.{suffix}")
     assert_same(Ranking.load(tmp_path / f"ranking.{suffix}"), ranking)
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from lightning_dufp import DuFP
 from lightning_dufp.arrays import unit_rows
-from lightning_dufp.search import bounds, plan
+from lightning_dufp.search import bounds, plan, rival, shortlist
 from lightning_dufp.search.backends import choose_backend
 from lightning_dufp.search.bounds import Screen
 from lightning_dufp.search.index import ClassIndex
@@ -57,10 +57,15 @@ def test_bounds_are_never_above_the_radii(problem):
         assert (screen.lower_bounds(index, queries, ks, predicted).numpy() <= brute_radii(index, queries, ks)).all()
 
 
-@given(problems(), st.booleans())
-def test_pruned_and_full_searches_equal_brute_force(problem, pruned):
+@pytest.mark.parametrize("path", ["full", "pruned", "in rounds", "short lists"])
+@given(problems())
+def test_searches_equal_brute_force(path, problem):
     index, queries, predicted, ks, screen = problem
-    found = predicted_and_rival(index, queries, predicted, ks, screen if pruned else None)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(rival, "worth_a_round", lambda *_: path == "in rounds")
+        patch.setattr(shortlist, "_pays", lambda *_: path == "short lists")
+        patch.setattr(shortlist, "_list_size", lambda k: k + 3)
+        found = predicted_and_rival(index, queries, predicted, ks, None if path == "full" else screen)
     radii, rows = np.maximum(brute_radii(index, queries, ks), 1e-6), np.arange(len(queries))
     np.testing.assert_allclose(found.radius, np.stack([radii[rows, predicted], radii[rows, found.rival]], 1), rtol=2e-5)
     reach = radii / np.array(ks) ** (1 / index.width)
@@ -93,6 +98,14 @@ def test_structure_is_used_to_skip_most_classes(monkeypatch):
     assert sum(pairs) < 0.15 * 30 * 1500
     want = reference.dufp(bank @ lift, labels, pool[:50] @ lift, predicted[:50])
     np.testing.assert_allclose(ranking.ambiguity[:50], want.ambiguity, atol=1e-3)
+
+
+def test_wide_bfloat16_products_are_summed_in_float32():
+    rows = unit_rows(torch.randn(300, 8192).abs() * torch.tensor([1, -1, 1]).repeat_interleave(100)[:, None])
+    index, queries = ClassIndex(rows, torch.full((3,), 100), choose_backend("torch", CPU)), rows[::7].roll(1, 1)
+    floor = Screen(rows.mean(0), None, False, torch.bfloat16).lower_bounds(index, queries, [1] * 3, torch.zeros(43))
+    radii = torch.cdist(queries.double(), rows.double()).view(43, 3, 100).amin(2)
+    assert ((radii - 0.02 < floor) & (floor <= radii)).all()
 
 
 def test_no_screen_where_nothing_can_be_ruled_out():

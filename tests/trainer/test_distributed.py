@@ -8,7 +8,7 @@ import pytest
 from pytorch_lightning.strategies import DeepSpeedStrategy, FSDPStrategy
 
 from lightning_dufp import DuFPCallback, DuFPError
-from tests.conftest import ROOT
+from tests.conftest import SEARCH_PATH
 from tests.toys import Net, make_trainer
 
 CASES = Path(__file__).with_name("ddp_cases.py")
@@ -16,14 +16,14 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses fork and t
 LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
 
 
-@pytest.mark.parametrize("processes", [2, 3])
+@pytest.mark.parametrize("processes", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_ddp_equals_one_process(tmp_path, python, processes):
     python(CASES, "all", "ddp", processes, **LOOPBACK)
     assert len(list(tmp_path.glob("passed-*"))) == processes
 
 
-@pytest.mark.parametrize("processes", [2, 3])
-@pytest.mark.parametrize("strategy", ["ddp_spawn", "ddp_notebook"])
+@pytest.mark.parametrize("processes", [2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("strategy", [pytest.param("ddp_spawn", marks=pytest.mark.slow), "ddp_notebook"])
 def test_the_ranking_reaches_the_main_process(tmp_path, python, strategy, processes):
     (scratch := tmp_path / "scratch").mkdir()
     python(CASES, "spawned", strategy, processes, TMPDIR=str(scratch), **LOOPBACK)
@@ -31,16 +31,18 @@ def test_the_ranking_reaches_the_main_process(tmp_path, python, strategy, proces
     assert not list(scratch.glob("lightning-dufp-*"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["ddp", "ddp_notebook"])
 def test_an_error_on_one_process_ends_all(tmp_path, python, strategy):
     assert "ran 2 times" in python(CASES, "failure", strategy, 2, ok=False, **LOOPBACK).stderr
     assert not list(tmp_path.rglob("ranking.csv"))
 
 
+@pytest.mark.slow
 def test_two_nodes_with_no_shared_disk(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        shared = LOOPBACK | {"MASTER_PORT": str(probe.getsockname()[1]), "PYTHONPATH": str(ROOT)}
+        shared = LOOPBACK | {"MASTER_PORT": str(probe.getsockname()[1]), "PYTHONPATH": SEARCH_PATH}
     folders, nodes = [tmp_path / "first", tmp_path / "second"], []
     try:
         for rank, folder in enumerate(folders):

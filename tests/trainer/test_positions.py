@@ -55,7 +55,7 @@ def test_custom_batch_sampler(tmp_path, model):
 
 
 def test_a_part_of_the_data_set_keeps_its_positions(tmp_path, model):
-    rows = list(range(4, 101, 3))
+    rows = list(range(4, 90, 3))
     ranking = rank(tmp_path, model, DataLoader(DATASET, 8, sampler=SubsetRandomSampler(rows)), ids=NAMES).ranking
     assert sorted(ranking.order.tolist()) == rows
     np.testing.assert_allclose(ranking.score[rows], expected(model, pool=POOL[0][rows]).score, atol=1e-4)

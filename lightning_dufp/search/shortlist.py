@@ -1,0 +1,64 @@
+"""Searches a large class through a short list of its rows, where a bound proves that the rest are further."""
+
+import warnings
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lightning_dufp.search.bounds import Screen
+from lightning_dufp.search.index import ClassIndex, Found, in_doubt
+
+_MIN_QUERIES = 200  # To pay for sketching the class again.
+_MIN_SHRINK = 40  # A listed row costs as much as some ten rows of a dense product.
+
+
+def _list_size(k: int) -> int:
+    return 6 * k + 16
+
+
+def _pays(index: ClassIndex, screen: Screen, slot: int, queries: int, k: int) -> bool:
+    narrow = screen.basis is not None and 4 * screen.basis.shape[1] <= index.width
+    plain = index.device.type == "cpu" and index.rows.dtype == torch.float32
+    return narrow and plain and queries >= _MIN_QUERIES and index.counts[slot] >= _MIN_SHRINK * _list_size(k)
+
+
+def _squared_distances(index: ClassIndex, queries: Tensor, numbers: Tensor) -> Tensor:
+    """A sampled product reads the listed rows in place, ten times faster than gathering them."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        pattern = torch.sparse_csr_tensor(
+            torch.arange(len(queries) + 1) * numbers.shape[1],
+            numbers.flatten(),
+            queries.new_zeros(numbers.numel()),
+            (len(queries), len(index.rows)),
+            check_invariants=False,
+        )
+        products = torch.sparse.sampled_addmm(pattern, queries, index.rows.T, beta=0).values().view(numbers.shape)
+    return index.norms[numbers] + torch.linalg.vector_norm(queries, dim=1, keepdim=True).square() - 2 * products
+
+
+def kth_by_shortlist(
+    index: ClassIndex, screen: Screen, queries: Tensor, slots: Tensor, asking: Tensor, ks: list[int]
+) -> Found:
+    """As ``ClassIndex.kth``, to which the pairs that a list does not settle are passed."""
+    found = Found(queries.new_empty(len(slots)), torch.empty_like(slots), torch.empty_like(slots))
+    unsettled, start = torch.ones_like(slots, dtype=torch.bool), 0
+    present, sizes = slots.unique_consecutive(return_counts=True)
+    for slot, size in zip(present.tolist(), sizes.tolist(), strict=True):
+        pairs, k, start = slice(start, start + size), ks[slot], start + size
+        if _pays(index, screen, slot, size, k):
+            part = queries.index_select(0, asking[pairs])
+            numbers, floor = screen.shortlist(index, part, slot, min(_list_size(k), index.counts[slot]))
+            numbers = numbers.sort().values
+            squared, places = F.pad(_squared_distances(index, part, numbers), (0, 1), value=torch.inf).topk(
+                k + 1, largest=False
+            )
+            found.nearest[pairs], found.kth[pairs] = numbers.gather(1, places[:, [0, k - 1]]).unbind(1)
+            found.squared[pairs] = index.squared_distance(part, found.kth[pairs])
+            around = F.pad(squared, (1, 0), value=-torch.inf)[:, k - 1 :]
+            unsettled[pairs] = (found.squared[pairs] > floor.square()) | in_doubt(around)
+    if len(rest := unsettled.nonzero()[:, 0]):
+        for whole, part in zip(found, index.kth(queries, slots[rest], asking[rest], ks), strict=True):
+            whole[rest] = part
+    return found

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-_DEPTHS = (0.75, 0.5)  # Shares of the weighted modules that have run.
+_DEPTHS = (0.75, 0.35)  # Shares of the weighted modules that have run.
 _NESTING_PENALTY = 0.1
 _MAX_GRID_WIDTH = 512
 

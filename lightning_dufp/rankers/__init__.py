@@ -3,7 +3,8 @@
 from lightning_dufp.rankers.base import Ranker
 from lightning_dufp.rankers.datis import DATIS
 from lightning_dufp.rankers.dufp import DuFP
+from lightning_dufp.rankers.fused import FusedDuFP
 from lightning_dufp.rankers.nns import NNS
 from lightning_dufp.rankers.softmax import DeepGini, Entropy, Margin, MaxP
 
-__all__ = ["DATIS", "NNS", "DeepGini", "DuFP", "Entropy", "Margin", "MaxP", "Ranker"]
+__all__ = ["DATIS", "NNS", "DeepGini", "DuFP", "Entropy", "FusedDuFP", "Margin", "MaxP", "Ranker"]

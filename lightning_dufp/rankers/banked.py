@@ -92,20 +92,17 @@ class BankRanker(Ranker):
     def _release_device(self) -> None:
         self._indices = {key: index for key, index in self._indices.items() if index.device.type == "cpu"}
 
-    def _rows_to_search(self, layer: int) -> Tensor:
-        return self._fitted.layers[layer]
-
     def _index(self, device: torch.device, layer: int = 0) -> ClassIndex:
         if (layer, device) not in self._indices:
             backend = choose_backend(self.backend, device)
             if backend.name != self._searched_with:
                 log.info("%s searches with %s.", type(self).__name__, backend.name)
             self._searched_with = backend.name
-            self._indices[layer, device] = ClassIndex(self._rows_to_search(layer), self._fitted.counts, backend)
+            self._indices[layer, device] = ClassIndex(self._fitted.layers[layer], self._fitted.counts, backend)
         return self._indices[layer, device]
 
-    def _queries(self, features: Tensor) -> tuple[ClassIndex, Tensor]:
-        index = self._index(features.device)
+    def _queries(self, features: Tensor, layer: int = 0) -> tuple[ClassIndex, Tensor]:
+        index = self._index(features.device, layer)
         return index, index.as_queries(unit_rows(features))
 
     def _checked(self, features: Any, logits: Any) -> tuple[list[Tensor], Tensor]:

@@ -113,7 +113,7 @@ def _read_csv(path: PathLike) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def read(path: PathLike) -> tuple[Tensor, int, dict[str, Any]]:
-    """Return the rows' pool positions, how many positions there are, and ``Ranking``'s arguments in the file's row order."""
+    """Return the rows' positions, how many positions there are, and ``Ranking``'s arguments in row order."""
     if not Path(path).is_file():
         raise DuFPError(f"There is no ranking at {path}. Give the path of a ranking.csv or .parquet file.")
     try:

@@ -107,7 +107,7 @@ def test_compiled_model(tmp_path, part):
     assert_matches(dufp.ranking, expected(plain))
     make_trainer(tmp_path, again := DuFPCallback(bank=dufp.bank_path, layer="body.5")).predict(plain, loader(*POOL))
     assert_matches(again.ranking, expected(plain))
-    with pytest.raises(DuFPError, match="compiled model.*Use 'train'"):
+    with pytest.raises(DuFPError, match=r"compiled model.*Use 'train'"):
         fit(make_trainer(tmp_path, DuFPCallback(reference="train_epoch")), compiled)
 
 

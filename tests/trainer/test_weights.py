@@ -10,7 +10,6 @@ from pytorch_lightning.callbacks import ModelCheckpoint, StochasticWeightAveragi
 from lightning_dufp import DuFP, DuFPCallback, DuFPError, Ranking
 from tests.toys import POOL, TRAIN, VAL, Net, assert_matches, expected, fit, loader, make_trainer, trained
 
-
 UNREAD = loader(*POOL, collate_fn=lambda rows: pytest.fail("the pool was read"))
 
 
@@ -44,7 +43,7 @@ def test_other_weights_and_no_data_are_refused_before_the_pool_is_read(tmp_path)
     for options, ckpt_path in (({"bank": dufp.bank_path}, None), ({}, path)):
         with pytest.raises(DuFPError, match=r"built with other weights.*reference="):
             make_trainer(tmp_path, DuFPCallback(**options)).predict(Net(), UNREAD, ckpt_path=ckpt_path)
-    with pytest.raises(DuFPError, match="not the output of 'body.2'"):
+    with pytest.raises(DuFPError, match=r"not the output of 'body\.2'"):
         make_trainer(tmp_path, DuFPCallback(bank=dufp.bank_path, layer="body.2")).predict(model, UNREAD)
     with pytest.raises(DuFPError, match="none has been built"):
         make_trainer(tmp_path, DuFPCallback()).predict(model, UNREAD)

@@ -1,0 +1,86 @@
+"""Evidence from several layers. ``docs/method.md`` has the steps, and how the constants were chosen."""
+
+import torch
+from torch import Tensor
+
+from lightning_dufp.rankers.banked import BankRanker
+from lightning_dufp.rankers.base import Evidence
+
+_NEIGHBOURS = 4
+_RIVALS = 3
+_MIN_DISTANCE = 1e-4  # A duplicate of a bank row must not outweigh all else.
+_PENULTIMATE_WEIGHT = 0.5  # Against 1 for an earlier layer: the head has already used what this one knows.
+_ATYPICALITY_WEIGHT = 0.16
+_DOUBT_WEIGHT = 0.1
+
+
+def _standard(values: Tensor) -> Tensor:
+    return (values - values.mean(0)) / (values.std(0, correction=0) + 1e-6)
+
+
+def _layer_weights(count: int) -> Tensor:
+    weights = torch.tensor([_PENULTIMATE_WEIGHT] + [1.0] * (count - 1), dtype=torch.float64)
+    return weights / weights.sum()
+
+
+class FusedDuFP(BankRanker):
+    """Asks, in the penultimate layer and in earlier ones, whether a rival class lies nearer than the predicted one.
+
+    ``fit`` and ``rank`` take one array of features, or a list of layers' features with the penultimate first. The
+    callback picks and pools two earlier layers by itself. The arguments are as for ``DuFP``; none needs setting.
+    """
+
+    _needs_logits = False
+    _uses_earlier_layers = True
+
+    def _measure(self, layers: list[Tensor], logits: Tensor | None, prediction: Tensor) -> Evidence:
+        bank = self._fitted
+        own = bank.slots(prediction).cpu()[:, None]
+        support = (
+            self._likeness_to_means(layers[0]) if logits is None else logits.cpu()[:, bank.classes].clamp_min(-1e30)
+        )
+        rivals = support.scatter(1, own, -torch.inf).topk(min(_RIVALS, len(bank.classes) - 1)).indices
+        slots = torch.cat([own, rivals], 1)
+        found = [self._log_distances(features, number, slots) for number, features in enumerate(layers)]
+        distances = torch.stack([part[0] for part in found], 2)  # (inputs, own class and rivals, layers)
+        gaps, weights = distances[:, :1] - distances[:, 1:], _layer_weights(len(layers))
+        best, layer_gaps = (gaps @ weights).argmax(1, keepdim=True), gaps.amax(1)
+        return {
+            "gaps": layer_gaps.float(),
+            "ambiguity": layer_gaps @ weights,
+            "atypicality": distances[:, 0, 0].clone(),
+            "rival": bank.classes[rivals.gather(1, best)[:, 0]].int(),
+        } | self._neighbour_evidence(found[0][1].gather(1, torch.cat([0 * best, best + 1], 1)))
+
+    def _likeness_to_means(self, features: Tensor) -> Tensor:
+        """Picks the rivals when only the predicted classes are given."""
+        index, queries = self._queries(features)
+        means = torch.stack([rows.mean(0, dtype=torch.float32) for rows in index.rows.split(index.counts)])
+        return -torch.cdist(queries, means.to(index.device)).cpu()
+
+    def _log_distances(self, features: Tensor, layer: int, slots: Tensor) -> tuple[Tensor, Tensor]:
+        """For each input and each of its ``slots``: the mean log distance to the nearest rows, and the nearest row."""
+        index, queries = self._queries(features, layer)
+        ordered, pairs = slots.flatten().sort(stable=True)
+        present, sizes = ordered.unique_consecutive(return_counts=True)
+        means, nearest = [], []
+        for slot, asking in zip(
+            present.tolist(), (pairs // slots.shape[1]).to(index.device).split(sizes.tolist()), strict=True
+        ):
+            distances, rows = index.distances(queries.index_select(0, asking), _NEIGHBOURS, slot)
+            means.append(distances.clamp_min(_MIN_DISTANCE).log().mean(1))
+            nearest.append(rows[:, 0])
+        back = pairs.argsort()
+        return torch.cat(means).cpu()[back].view(slots.shape), torch.cat(nearest).cpu()[back].view(slots.shape)
+
+    def _score(self, evidence: Evidence) -> Tensor:
+        gaps = evidence["gaps"].double()
+        score = _standard(gaps) @ _layer_weights(gaps.shape[1]) + _ATYPICALITY_WEIGHT * _standard(
+            evidence["atypicality"]
+        )
+        if "log_odds" in evidence:
+            score += _DOUBT_WEIGHT * _standard(evidence["log_odds"].double().sigmoid())
+        return score
+
+    def _signals(self, evidence: Evidence) -> Evidence:
+        return {name: evidence[name] for name in ("ambiguity", "atypicality")}

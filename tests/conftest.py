@@ -8,6 +8,7 @@ import torch
 from hypothesis import settings
 
 ROOT = Path(__file__).parent.parent
+SEARCH_PATH = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
 
 os.environ.setdefault("HF_HUB_OFFLINE", "1")
 if "PYTEST_XDIST_WORKER" in os.environ:
@@ -40,7 +41,7 @@ def python(tmp_path):
     """Run Python in a new process, in the test's folder."""
 
     def run(*arguments, ok=True, **variables):
-        environment = os.environ | {"PYTHONPATH": str(ROOT)} | variables
+        environment = os.environ | {"PYTHONPATH": SEARCH_PATH} | variables
         command = [sys.executable, *map(str, arguments)]
         done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=400)
         assert (done.returncode == 0) == ok, done.stdout[-3000:] + done.stderr[-6000:]

@@ -1,0 +1,15 @@
+"""What a benchmark ran on."""
+
+import platform
+import re
+from pathlib import Path
+
+import torch
+
+
+def describe_machine() -> str:
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.+)", info.read_text()) if info.exists() else None
+    gpu = torch.cuda.get_device_name() if torch.cuda.is_available() else "no GPU"
+    processor = named[1] if named else platform.processor()
+    return f"{processor} with {torch.get_num_threads()} threads and {gpu}, torch {torch.__version__.split('+')[0]}"

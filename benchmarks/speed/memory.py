@@ -1,0 +1,72 @@
+"""Peak memory of ``trainer.predict``, capture included. Each figure comes from a fresh process. Linux only."""
+
+import multiprocessing
+import re
+import tempfile
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, Dataset
+
+from lightning_dufp import DuFPCallback
+
+WIDTH, CLASSES = 768, 14
+
+
+class Drawn(Dataset):
+    """Makes each batch when it is asked for, so that the data takes no memory."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __getitems__(self, rows: list[int]) -> tuple[Tensor, Tensor]:
+        labels = torch.tensor(rows) % CLASSES
+        return torch.eye(CLASSES)[labels] + 0.3 * torch.randn(len(rows), CLASSES), labels
+
+
+class Wide(pl.LightningModule):
+    def __init__(self) -> None:
+        super().__init__()
+        self.body, self.head = nn.Linear(CLASSES, WIDTH, bias=False), nn.Linear(WIDTH, CLASSES, bias=False)
+        self.head.weight.data = self.body.weight.data.T.clone()
+
+    def predict_step(self, batch: Any, batch_idx: int) -> Tensor:
+        return self.head(self.body(batch[0]))
+
+
+def _peak(bank: int, pool: int) -> int:
+    reference, inputs = (DataLoader(Drawn(size), 512, collate_fn=tuple) for size in (bank, pool))
+    with tempfile.TemporaryDirectory() as folder, redirect_stdout(None):
+        callbacks = [DuFPCallback(reference=reference, report=False)] if bank else []
+        trainer = pl.Trainer(callbacks=callbacks, accelerator="cpu", default_root_dir=folder, enable_progress_bar=False)
+        trainer.predict(Wide(), inputs, return_predictions=False)
+    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+
+
+def peak(bank: int, pool: int) -> int:
+    """In bytes. A bank of 0 means no callback."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as worker:
+        return worker.submit(_peak, bank, pool).result()
+
+
+def memory() -> Iterator[str]:
+    rows, small, large = 400_000, 200_000, 2_200_000
+    size, plain = rows * WIDTH * 4 / 1e6, peak(0, 20_000) / 1e6
+    yield (
+        f"- With a bank of {size:,.0f} MB, the callback adds {peak(rows, 20_000) / 1e6 - plain:,.0f} MB at its peak "
+        f"to a process of {plain:,.0f} MB. 1.3 times the bank plus 500 MB is {1.3 * size + 500:,.0f} MB."
+    )
+    with_it, without = ((peak(bank, large) - peak(bank, small)) / (large - small) for bank in (700, 0))
+    yield (
+        f"- From {small:,} to {large:,} pool inputs, the peak grows by {with_it:.0f} bytes for each with the callback, "
+        f"and by {without:.0f} without. An input's features take {WIDTH * 4:,} bytes."
+    )

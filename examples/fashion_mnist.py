@@ -1,10 +1,11 @@
-"""Train a ResNet-20 on Fashion-MNIST, and rank the test images. About 10 minutes on two CPU cores."""
+"""Train a ResNet-20 on Fashion-MNIST, and rank the test images. About 25 minutes on two CPU cores."""
 
 import argparse
 from pathlib import Path
 
 import numpy as np
 import pytorch_lightning as pl
+import torch
 from fashion_resnet import CLASS_NAMES, DATA_HELP, Classifier, ResNet20, augment, read_fashion
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -17,13 +18,13 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("runs/fashion"))
     parser.add_argument("--epochs", type=int, default=8)
     parser.add_argument("--backend", default="faiss", help="faiss (needs the cpu or gpu extra), torch or auto")
-    parser.add_argument("--precision", default="bf16-mixed", help="use 32-true on a CPU without bfloat16")
+    parser.add_argument("--precision", default="32-true", help="bf16-mixed is faster on hardware that has it")
     args = parser.parse_args()
     pl.seed_everything(0)
 
     images, labels = read_fashion(args.data, "train")
-    cut = len(labels) * 11 // 12
-    train, val = TensorDataset(images[:cut], labels[:cut]), TensorDataset(images[cut:], labels[cut:])
+    order, cut = torch.randperm(len(labels), generator=torch.Generator().manual_seed(0)), len(labels) // 12
+    train, val = (TensorDataset(images[rows], labels[rows]) for rows in (order[cut:], order[:cut]))
     pool = TensorDataset(*read_fashion(args.data, "t10k"))  # With its labels, so that APFD is logged.
 
     # The bank gets a loader of its own, which leaves out the random augmentation.

@@ -49,7 +49,7 @@ def test_lightning_cli_fits_then_predicts_from_a_checkpoint(example, tmp_path):
 
 
 def test_fashion(example, fashion):
-    example("fashion_mnist.py", fashion, "--epochs", 1, "--precision", "32-true")
+    example("fashion_mnist.py", fashion, "--epochs", 1)
     assert len(Ranking.load("runs/fashion/ranking.csv")) == len(np.load("runs/fashion/pool.npy")) == 30
 
 

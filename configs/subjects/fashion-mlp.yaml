@@ -1,6 +1,6 @@
 # Wide real features for the speed benchmark, and a model that FusedDuFP was not designed on.
 data: {source: fashion-mnist}
 model: {architecture: mlp, widths: [784, 1024, 768, 768]}
-training: {epochs: 8, lr: 0.002, batch_size: 256, precision: bf16-mixed}
+training: {epochs: 8, lr: 0.002, batch_size: 256}
 validation_size: 5000
 pool_size: 2000

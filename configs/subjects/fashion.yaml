@@ -1,5 +1,5 @@
 data: {source: fashion-mnist}
 model: {architecture: resnet20}
-training: {epochs: 12, lr: 0.005, augmentation: shift-mirror, precision: bf16-mixed}
+training: {epochs: 8, lr: 0.005, augmentation: shift-mirror}
 validation_size: 5000
 pool_size: 2000

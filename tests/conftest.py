@@ -48,3 +48,13 @@ def python(tmp_path):
         return done
 
     return run
+
+
+@pytest.fixture(autouse=True)
+def _compilation_stays_on():
+    """Captured steps switch ``torch.compile`` off for the whole process, and must always switch it back."""
+    yield
+    if (frames := sys.modules.get("torch._dynamo.eval_frame")) is not None:
+        stance = frames._stance.stance
+        torch.compiler.set_stance("default")
+        assert stance == "default"

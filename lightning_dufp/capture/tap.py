@@ -1,13 +1,12 @@
 """Captures features and logits, one step at a time. No hook stays on the model between steps."""
 
-import sys
 from contextlib import ExitStack
 
-import torch
 from torch import nn
 
 from lightning_dufp.bank.limits import require_width
 from lightning_dufp.capture import earlier
+from lightning_dufp.capture.compiled import uncompiled
 from lightning_dufp.capture.recorder import Recorder, named_modules, require_module
 from lightning_dufp.capture.wiring import Captured, Request, Wiring, discover, extract
 from lightning_dufp.errors import DuFPError
@@ -24,15 +23,10 @@ def check_request(model: nn.Module, request: Request) -> None:
             require_module(name, modules, argument)
 
 
-def is_compiled(model: nn.Module) -> bool:
-    marks = ("_orig_mod", "_compiled_call_impl", "_compiler_ctx")
-    return any(getattr(module, mark, None) is not None for module in model.modules() for mark in marks)
-
-
 class Tap:
     """The first step is watched whole, to find the wiring; later ones only where it matters.
 
-    ``eager`` runs compiled code uncompiled while the hooks are on, because code compiled earlier skips them.
+    ``eager`` runs compiled code uncompiled while the hooks are on.
     """
 
     def __init__(self, model: nn.Module, request: Request, eager: bool = True) -> None:
@@ -48,8 +42,8 @@ class Tap:
     def begin(self, stop_early: bool = False) -> None:
         """With ``stop_early``, the step is ended by ``StepDone`` as soon as all is captured."""
         self.unhook()
-        if self._eager and "torch._dynamo" in sys.modules:
-            self._undo.enter_context(torch.compiler.set_stance("force_eager"))
+        if self._eager:
+            self._undo.enter_context(uncompiled())
         if (wiring := self.wiring) is not None:
             stop_after = self._last_to_run if stop_early else None
             self._recorder = Recorder(

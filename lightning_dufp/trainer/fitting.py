@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from lightning_dufp.capture.compiled import is_compiled
 from lightning_dufp.capture.loaders import has_positions
-from lightning_dufp.capture.tap import is_compiled
 from lightning_dufp.errors import DuFPError, warn
 from lightning_dufp.trainer.keeper import Keeper
 from lightning_dufp.trainer.sources import as_loaders

@@ -39,7 +39,8 @@ class Locator:
 
     def __init__(self, loader: Any, predicting: bool, has_ids: bool, peers: Peers) -> None:
         self._loader, self._peers = loader, peers
-        self._recorded = hasattr(getattr(loader, "batch_sampler", None), "seen_batch_indices") and has_positions(loader)
+        # By name, for both namespaces. Its `seen_batch_indices` exists only once its loader has started.
+        self._recorded = has_positions(loader) and type(loader.batch_sampler).__name__ == "_IndexBatchSamplerWrapper"
         self._arrivals = Arrivals(None if predicting else loader)
         # With `batch_size=None`, each item of the data set is a batch, and Lightning deals the items out.
         self._by_item = predicting and has_positions(loader) and not self._recorded

@@ -132,6 +132,13 @@ def test_several_loaders_and_repeated_predicts(tmp_path, model):
     assert_matches(dufp.ranking, expected(model, pool=VAL[0]))
 
 
+def test_a_later_loader_has_positions_too(tmp_path, model):
+    trainer = make_trainer(tmp_path, dufp := DuFPCallback(reference=loader(*TRAIN)))
+    trainer.predict(model, [loader(VAL[0]), DataLoader(Subset(DATASET, range(40, 101)), 16, shuffle=True)])
+    assert_matches(dufp.rankings[1], expected(model, pool=POOL[0][40:]))
+    assert dufp.rankings[1].parent_index.tolist() == list(range(40, 101))
+
+
 @pytest.mark.parametrize("size", [0, 1])
 def test_a_tiny_pool_replaces_the_last_ranking(tmp_path, model, size):
     trainer = make_trainer(tmp_path, dufp := DuFPCallback(reference=loader(*TRAIN)))

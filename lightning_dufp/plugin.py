@@ -51,4 +51,13 @@ def _ranker(entry: Any) -> Any:
     name = str(entry.get("class_path")).rpartition(".")[2]
     if name not in names or set(entry) - {"class_path", "init_args"}:
         raise DuFPError(f"a ranker is one of {names}, or has `class_path` and `init_args`; {entry} is neither")
-    return getattr(rankers, name)(**entry.get("init_args") or {})
+    settings = dict(entry.get("init_args") or {})
+    return getattr(rankers, name)(**{key: _number(value) for key, value in settings.items()})
+
+
+def _number(value: Any) -> Any:
+    """PyYAML reads ``1e-3`` as text."""
+    try:
+        return float(value) if isinstance(value, str) else value
+    except ValueError:
+        return value

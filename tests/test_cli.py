@@ -25,7 +25,7 @@ def run(tmp_path, monkeypatch, capsys):
     np.save("labels.npy", TRAIN[1])
     np.save("objects.npy", np.array([{}, {}]))
     save_file({"x": TRAIN[0]}, "train.safetensors")
-    Path("names.txt").write_text("\r\n".join(NAMES) + "\r\n", encoding="utf-16")
+    Path("names.txt").write_text(" \r\n".join(NAMES) + "\r\n \r\n", encoding="utf-16")
     Path("texts.json").write_text(json.dumps([f"text {row}" for row in range(101)]))
 
     def command(line, status=0):

@@ -57,6 +57,13 @@ def test_the_variable_attaches_the_callback(tmp_path, monkeypatch, namespace):
     assert list(trainer.callbacks[0].comparisons[0]) == ["DuFP", "Margin", "DATIS", "DeepGini"]
 
 
+def test_a_number_with_an_exponent(tmp_path, monkeypatch):
+    (tmp_path / "dufp.yaml").write_text("ranker: {class_path: DuFP, init_args: {lam: 1e-3, alpha: auto}}")
+    monkeypatch.setenv("LIGHTNING_DUFP_CONFIG", str(tmp_path / "dufp.yaml"))
+    ranker = callbacks_from_environment()[0].ranker
+    assert (ranker.lam, ranker.alpha) == (0.001, "auto")
+
+
 def test_an_untouched_script(tmp_path, python):
     script = "from tests.toys import *; t = make_trainer('.'); t.predict(fit(t, Net()), loader(*POOL))"
     python("-c", script, LIGHTNING_DUFP_CONFIG=str(ROOT / "configs/plugin.yaml"))

@@ -60,7 +60,7 @@ def read_list(argument: str, usual_key: str) -> Any:
     if guessed:  # Unlike a sheet, a list has nothing to check a code page against.
         raise DuFPError(f"{path} is not UTF-8 or UTF-16, so its letters are uncertain. Save it as UTF-8.")
     if path.suffix.lower() != ".json":
-        return re.split(r"\r\n|\r|\n", text.rstrip("\r\n"))
+        return [line.strip() for line in re.split(r"\r\n|\r|\n", text.rstrip())]
     try:
         entries = json.loads(text)
     except ValueError as error:

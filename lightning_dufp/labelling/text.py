@@ -8,6 +8,7 @@ from lightning_dufp.errors import DuFPError
 from lightning_dufp.files import PathLike
 
 MAX_BYTES = 100_000_000
+_ZEROS_OF_UTF16 = 3  # Fewer are stray bytes.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -35,7 +36,7 @@ def read_bytes(path: PathLike) -> bytes:
 def readings(data: bytes, path: PathLike) -> Iterator[tuple[str, bool]]:
     """Yield each text that ``data`` could be, and whether that is a guess: a code page leaves no mark."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:200]:
+    if encoding is None and data[:200].count(0) >= _ZEROS_OF_UTF16:
         encoding = "utf-16-le" if data[1:200:2].count(0) >= data[0:200:2].count(0) else "utf-16-be"
     for name in [encoding] if encoding else ["utf-8", *_CODE_PAGES]:
         try:

@@ -103,7 +103,11 @@ def long_cells() -> Iterator[None]:
 
 def _read_csv(path: PathLike) -> tuple[dict[str, Any], dict[str, Any]]:
     with long_cells(), open(path, encoding="utf-8-sig", newline="") as file:
-        header, *rows = filter(None, csv.reader(file))
+        header, *rows = [row for row in csv.reader(file) if any(map(str.strip, row))] or [[]]
+    if _ABOUT not in header:
+        raise ValueError("its first line is not the comma-separated header; a spreadsheet may have saved it")
+    if ragged := [number for number, row in enumerate(rows, 2) if len(row) != len(header)]:
+        raise ValueError(f"row {ragged[0]} does not have the header's {len(header)} cells")
     table = dict(zip(header, zip(*rows, strict=True) if rows else [()] * len(header), strict=True))
     notes = [note for note in table[_ABOUT] if note]
     about = json.loads(notes[0]) if rows else {"format": FORMAT_VERSION, "inputs": 0, "positions": 0}
@@ -129,6 +133,7 @@ def read(path: PathLike) -> tuple[Tensor, int, dict[str, Any]]:
         raise
     except (KeyError, IndexError, TypeError, ValueError, OverflowError, csv.Error) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        cause = "it is not UTF-8 text" if isinstance(error, UnicodeError) else cause
         raise DuFPError(
             f"{path} is not a whole ranking file ({cause}). Use the file as it was written, and put labels in a "
             "sheet from `lightning-dufp select`."
@@ -145,6 +150,8 @@ def _arguments(table: dict[str, Any], about: dict[str, Any]) -> tuple[Tensor, in
         for name in (*_FLOATS, *_INTEGERS)
         if name in table or name in ("score", "prediction", "rival")
     }
+    if values["score"].isnan().any():
+        raise ValueError("a score is NaN")
     values["ids"] = table.get("id")
     return (
         positions,

@@ -37,6 +37,7 @@ FORMS = {
     "utf-16 with no mark": CLEAN.encode("utf-16-be"),
     "windows code page": CLEAN.encode("cp1252"),
     "mac code page": CLEAN.replace("\n", "\r").encode("mac_roman"),
+    "a stray zero byte": CLEAN.replace("0.5", "0.5\0"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "no last newline": CLEAN.strip(),
     "semicolons": CLEAN.replace(",", ";"),

@@ -88,6 +88,8 @@ def test_csv_is_a_plain_table(ranking, tmp_path):
         (lambda text: text[:-40], "not a whole ranking"),
         (lambda text: "index,label\n1,2\n", "not a whole ranking"),
         (lambda text: "", "not a whole ranking"),
+        (lambda text: text.replace(",", ";"), "a spreadsheet may have saved it"),
+        (lambda text: text.replace(text.splitlines()[3].split(",")[2], "nan"), "a score is NaN"),
         (lambda text: text.replace('format"": 1', 'format"": 7'), "newer"),
     ],
 )

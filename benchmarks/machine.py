@@ -12,4 +12,4 @@ def describe_machine() -> str:
     named = re.search(r"model name\s*: (.+)", info.read_text()) if info.exists() else None
     gpu = torch.cuda.get_device_name() if torch.cuda.is_available() else "no GPU"
     processor = named[1] if named else platform.processor()
-    return f"{processor} with {torch.get_num_threads()} threads and {gpu}, torch {torch.__version__.split('+')[0]}"
+    return f"{processor}, {torch.get_num_threads()} thread(s), {gpu}, torch {torch.__version__.split('+')[0]}"

@@ -102,7 +102,7 @@ def _panels(results: Results, whole: bool) -> list[str]:
         for title, image in drawn.items()
         if image is not None
     ]
-    return [*panels[:2], _confused_pairs(results), *panels[2:]]
+    return [*panels, _confused_pairs(results)]
 
 
 def _confused_pairs(results: Results) -> str:

@@ -10,7 +10,7 @@ _NEIGHBOURS = 4
 _RIVALS = 3
 _MIN_DISTANCE = 1e-4  # A duplicate of a bank row must not outweigh all else.
 _PENULTIMATE_WEIGHT = 0.5  # Against 1 for an earlier layer: the head has already used what this one knows.
-_ATYPICALITY_WEIGHT = 0.16
+_ATYPICALITY_WEIGHT = 0.4  # Noise can fool the gaps, but it shows as distance from the predicted class.
 _DOUBT_WEIGHT = 0.1
 
 
@@ -47,6 +47,7 @@ class FusedDuFP(BankRanker):
         best, layer_gaps = (gaps @ weights).argmax(1, keepdim=True), gaps.amax(1)
         return {
             "gaps": layer_gaps.float(),
+            "own_distances": distances[:, 0].float(),
             "ambiguity": layer_gaps @ weights,
             "atypicality": distances[:, 0, 0].clone(),
             "rival": bank.classes[rivals.gather(1, best)[:, 0]].int(),
@@ -75,9 +76,8 @@ class FusedDuFP(BankRanker):
 
     def _score(self, evidence: Evidence) -> Tensor:
         gaps = evidence["gaps"].double()
-        score = _standard(gaps) @ _layer_weights(gaps.shape[1]) + _ATYPICALITY_WEIGHT * _standard(
-            evidence["atypicality"]
-        )
+        score = _standard(gaps) @ _layer_weights(gaps.shape[1])
+        score += _ATYPICALITY_WEIGHT * _standard(evidence["own_distances"].double()).mean(1)
         if "log_odds" in evidence:
             score += _DOUBT_WEIGHT * _standard(evidence["log_odds"].double().sigmoid())
         return score

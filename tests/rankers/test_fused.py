@@ -23,11 +23,9 @@ def fused(banks, labels, pools, logits):
             np.log(np.sort(distances[:, labels == c])[:, :4].clip(1e-4)).mean(1) for c in range(logits.shape[1])
         ]
         parts.append(np.take_along_axis(np.stack(by_class, 1), asked, 1))
-    signals = [part[:, 0] - part[:, 1:].min(1) for part in parts] + [
-        parts[0][:, 0],
-        1 - reference.softmax(logits).max(1),
-    ]
-    weights = [w / (len(parts) - 0.5) for w in [0.5] + [1] * (len(parts) - 1)] + [0.16, 0.1]
+    signals = [part[:, 0] - part[:, 1:].min(1) for part in parts] + [part[:, 0] for part in parts]
+    signals.append(1 - reference.softmax(logits).max(1))
+    weights = [w / (len(parts) - 0.5) for w in [0.5] + [1] * (len(parts) - 1)] + [0.4 / len(parts)] * len(parts) + [0.1]
     return sum(w * (x - x.mean()) / x.std() for w, x in zip(weights, signals, strict=True))
 
 

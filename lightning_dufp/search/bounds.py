@@ -14,7 +14,7 @@ from torch import Tensor
 
 from lightning_dufp.search.index import ClassIndex
 from lightning_dufp.search.select import smallest
-from lightning_dufp.search.torch_backend import queries_per_tile
+from lightning_dufp.search.torch_backend import product, queries_per_tile
 
 EXTRA_COLUMNS = 5  # The leftover length, and two columns for each side's squared norm.
 _SHALLOW_TILE_ROWS = 2048
@@ -40,6 +40,10 @@ class Screen:
     basis: Tensor | None
     deep: bool
     dtype: torch.dtype
+
+    @property
+    def rank(self) -> int | None:
+        return None if self.basis is None else self.basis.shape[1]
 
     def _sketch(self, vectors: Tensor, as_query: bool) -> tuple[Tensor, Tensor]:
         """Return rows whose query-by-bank products are squared distances, and how far rounding moved each."""
@@ -100,7 +104,7 @@ class Screen:
                 for part, so_far in zip(
                     sketches.split(step), least[slots.start : slots.stop].split(step, 1), strict=True
                 ):
-                    squared = (tile @ part.T).view(self._bits)
+                    squared = product(tile, part).view(self._bits)
                     torch.minimum(so_far, torch.stack([piece.amin(0) for piece in squared.split(sizes)]), out=so_far)
         return least, moved
 
@@ -119,7 +123,7 @@ class Screen:
         for at, tile in index.tiles(*index.starts[slot : slot + 2]):
             tile, tile_moved = self._sketch(tile, as_query=False)
             parts = sketches.split(queries_per_tile(sketches, len(tile)))
-            found = [smallest((part @ tile.T).view(self._bits), min(count, len(tile))) for part in parts]
+            found = [smallest(product(part, tile).view(self._bits), min(count, len(tile))) for part in parts]
             values.append(torch.cat([part[0] for part in found]))
             numbers.append(torch.cat([part[1] for part in found]) + at)
             moved.append(tile_moved.max())

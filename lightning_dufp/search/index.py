@@ -16,6 +16,7 @@ MIN_RADIUS = 1e-6
 # distance, and to the order of two that nearly tie.
 _ROUNDING = 2e-6
 _SHORT = 0.25
+_SPARE = 8
 _TILE_VALUES = 1 << 22
 _TILE_ROWS = 16_384
 _DEVICE_MEMORY_SHARE = 0.5
@@ -70,8 +71,8 @@ class ClassIndex:
         for at, tile in self.tiles(start, stop):
             count = min(k, len(tile))
             if queries.dtype == torch.float64:
-                tile = tile.double()
-                squared, numbers = TorchBackend(self.device).nearest(queries, tile, tile.square().sum(1), count)
+                norms = torch.linalg.vector_norm(tile := tile.double(), dim=1).square()
+                squared, numbers = TorchBackend(self.device).nearest(queries, tile, norms, count)
             else:
                 squared, numbers = self.backend.nearest(queries, tile, self.norms[at : at + len(tile)], count)
             numbers += at
@@ -101,22 +102,30 @@ class ClassIndex:
         squared = around[:, 1].clone()
         short = squared < _SHORT
         unsure = in_doubt(around).nonzero()[:, 0]
-        if len(unsure):
-            ends[unsure] = self._search_pairs(queries, slots[unsure], asking[unsure], ks, torch.float64)[1]
+        for slot in slots[unsure].unique().tolist():
+            pairs = unsure[slots[unsure] == slot]
+            ends[pairs] = self._exact_ends(queries[asking[pairs]], ks[slot], slot)
         for pairs in short.nonzero()[:, 0].split(self.tile_rows):
             squared[pairs] = self.squared_distance(queries.index_select(0, asking[pairs]), ends[pairs, 1])
         return Found(squared, ends[:, 1], ends[:, 0])
 
-    def _search_pairs(
-        self, queries: Tensor, slots: Tensor, asking: Tensor, ks: list[int], dtype: torch.dtype = torch.float32
-    ) -> tuple[Tensor, Tensor]:
+    def _exact_ends(self, queries: Tensor, k: int, slot: int) -> Tensor:
+        """The rows 1 and k, in float64. A few spare neighbours mostly hold all that nearly tie with the k-th."""
+        if len(queries) * (k + _SPARE) <= self.counts[slot]:
+            squared, numbers = self.nearest(queries, k + _SPARE, slot)
+            if (squared[:, -1] - squared[:, k - 1] > 2 * _ROUNDING).all():
+                exact = torch.stack([(self.gather(row).double() - queries).square().sum(1) for row in numbers.T], 1)
+                return numbers.gather(1, exact.argsort()[:, [0, k - 1]])
+        return self.nearest(queries.double(), k, slot)[1][:, [0, k - 1]]
+
+    def _search_pairs(self, queries: Tensor, slots: Tensor, asking: Tensor, ks: list[int]) -> tuple[Tensor, Tensor]:
         """Return the squared distances k - 1, k and k + 1, and the rows 1 and k."""
         around, first, last = [], [], []
         present, sizes = slots.unique_consecutive(return_counts=True)
         for slot, group in zip(present.tolist(), asking.split(sizes.tolist()), strict=True):
             k = ks[slot]
             part = queries if len(group) == len(queries) else queries.index_select(0, group)
-            squared, numbers = self.nearest(part.to(dtype), k + 1, slot)
+            squared, numbers = self.nearest(part, k + 1, slot)
             if k == self.counts[slot]:
                 squared = F.pad(squared, (0, 1), value=torch.inf)
             around.append(F.pad(squared, (1, 0), value=-torch.inf) if k == 1 else squared[:, k - 2 :].contiguous())

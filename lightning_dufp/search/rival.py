@@ -7,8 +7,9 @@ from torch import Tensor
 
 from lightning_dufp.search.bounds import Screen
 from lightning_dufp.search.index import MIN_RADIUS, ClassIndex
+from lightning_dufp.search.pivots import Pivots
 from lightning_dufp.search.plan import worth_a_round
-from lightning_dufp.search.shortlist import kth_by_shortlist
+from lightning_dufp.search.shortlist import kth_of_pairs
 
 _ROUND_SIZES = (1, 1, 2)  # The most promising classes go first: each better rival rules out more of the rest.
 _TIE_MARGIN = 1 + 1e-5
@@ -23,7 +24,7 @@ class Radii(NamedTuple):
 
 
 def predicted_and_rival(
-    index: ClassIndex, queries: Tensor, predicted: Tensor, ks: list[int], screen: Screen | None
+    index: ClassIndex, queries: Tensor, predicted: Tensor, ks: list[int], screen: Screen | Pivots | None
 ) -> Radii:
     """The rival maximises ``log k - width * log r``, so it minimises its *reach*, ``r / k ** (1 / width)``."""
     count, classes, device = len(queries), len(ks), index.device
@@ -31,12 +32,12 @@ def predicted_and_rival(
     own = torch.zeros(count, classes, dtype=torch.bool, device=device).scatter_(1, predicted[:, None], True)
     reach = torch.full((count, classes), torch.inf, dtype=torch.float64, device=device)
     ends = torch.empty(2, count, classes, dtype=torch.int32, device=device)
+    lister = screen.lister if isinstance(screen, Pivots) else screen
 
     def search(wanted: Tensor) -> None:
         slots, asking = wanted.T.nonzero().unbind(1)
         if len(slots):
-            pairs = (queries, slots, asking, ks)
-            found = index.kth(*pairs) if screen is None else kth_by_shortlist(index, screen, *pairs)
+            found = kth_of_pairs(index, lister, queries, slots, asking, ks)
             reach[asking, slots] = found.squared.double().clamp_min(MIN_RADIUS**2).sqrt() * scale[slots]
             ends[:, asking, slots] = torch.stack([found.kth, found.nearest]).int()
             reach.scatter_(1, predicted[:, None], torch.inf)

@@ -1,4 +1,4 @@
-"""Searches a large class through a short list of its rows, where a bound proves that the rest are further."""
+"""Searches that read only listed rows: all of a tiny class, or a short list from a large one."""
 
 import warnings
 
@@ -11,16 +11,32 @@ from lightning_dufp.search.index import ClassIndex, Found, in_doubt
 
 _MIN_QUERIES = 200  # To pay for sketching the class again.
 _MIN_SHRINK = 40  # A listed row costs as much as some ten rows of a dense product.
+_MAX_LISTED = 1 << 22
+_VALUES_PER_ROW, _VALUES_PER_CALL = 100, 1_500_000  # Overheads, as the feature values that could be read meanwhile.
 
 
 def _list_size(k: int) -> int:
     return 6 * k + 16
 
 
+def _reads_in_place(index: ClassIndex) -> bool:
+    return index.device.type == "cpu" and index.rows.dtype == torch.float32
+
+
+def list_pays(index: ClassIndex, rank: int | None, class_rows: int, k: int) -> bool:
+    narrow = rank is not None and 4 * rank <= index.width
+    return narrow and _reads_in_place(index) and class_rows >= _MIN_SHRINK * _list_size(k)
+
+
 def _pays(index: ClassIndex, screen: Screen, slot: int, queries: int, k: int) -> bool:
-    narrow = screen.basis is not None and 4 * screen.basis.shape[1] <= index.width
-    plain = index.device.type == "cpu" and index.rows.dtype == torch.float32
-    return narrow and plain and queries >= _MIN_QUERIES and index.counts[slot] >= _MIN_SHRINK * _list_size(k)
+    return queries >= _MIN_QUERIES and list_pays(index, screen.rank, index.counts[slot], k)
+
+
+def _one_call_pays(index: ClassIndex, slots: Tensor) -> bool:
+    if not _reads_in_place(index) or (listed := len(slots) * max(index.counts)) > _MAX_LISTED:
+        return False
+    small = len(slots) * index.width <= _MAX_LISTED
+    return small and listed * (index.width + _VALUES_PER_ROW) < _VALUES_PER_CALL * len(slots.unique_consecutive())
 
 
 def _squared_distances(index: ClassIndex, queries: Tensor, numbers: Tensor) -> Tensor:
@@ -38,10 +54,38 @@ def _squared_distances(index: ClassIndex, queries: Tensor, numbers: Tensor) -> T
     return index.norms[numbers] + torch.linalg.vector_norm(queries, dim=1, keepdim=True).square() - 2 * products
 
 
-def kth_by_shortlist(
-    index: ClassIndex, screen: Screen, queries: Tensor, slots: Tensor, asking: Tensor, ks: list[int]
+def kth_of_pairs(
+    index: ClassIndex, screen: Screen | None, queries: Tensor, slots: Tensor, asking: Tensor, ks: list[int]
 ) -> Found:
     """As ``ClassIndex.kth``, to which the pairs that a list does not settle are passed."""
+    if _one_call_pays(index, slots):
+        found, unsettled = _whole_classes(index, queries.index_select(0, asking), slots, ks)
+    elif screen is not None:
+        found, unsettled = _short_lists(index, screen, queries, slots, asking, ks)
+    else:
+        return index.kth(queries, slots, asking, ks)
+    if len(rest := unsettled.nonzero()[:, 0]):
+        for whole, part in zip(found, index.kth(queries, slots[rest], asking[rest], ks), strict=True):
+            whole[rest] = part
+    return found
+
+
+def _whole_classes(index: ClassIndex, queries: Tensor, slots: Tensor, ks: list[int]) -> tuple[Found, Tensor]:
+    """Many tiny classes in one call. Each query gets an equal window of rows that covers its class."""
+    edges, window, k = torch.tensor(index.starts), max(index.counts), torch.tensor(ks)[slots, None]
+    start, stop = edges[slots, None], edges[slots + 1, None]
+    numbers = start.clamp_max(len(index.rows) - window) + torch.arange(window)
+    squared = _squared_distances(index, queries, numbers).masked_fill_((numbers < start) | (numbers >= stop), torch.inf)
+    squared, places = F.pad(squared, (0, 1), value=torch.inf).topk(max(ks) + 1, largest=False)
+    nearest, kth = numbers.gather(1, places.gather(1, torch.cat([0 * k, k - 1], 1))).T.contiguous()
+    around = F.pad(squared, (1, 0), value=-torch.inf).gather(1, k + torch.arange(-1, 2))
+    return Found(index.squared_distance(queries, kth), kth, nearest), in_doubt(around)
+
+
+def _short_lists(
+    index: ClassIndex, screen: Screen, queries: Tensor, slots: Tensor, asking: Tensor, ks: list[int]
+) -> tuple[Found, Tensor]:
+    """A list settles its pair if the bound proves that the class's other rows are further."""
     found = Found(queries.new_empty(len(slots)), torch.empty_like(slots), torch.empty_like(slots))
     unsettled, start = torch.ones_like(slots, dtype=torch.bool), 0
     present, sizes = slots.unique_consecutive(return_counts=True)
@@ -58,7 +102,4 @@ def kth_by_shortlist(
             found.squared[pairs] = index.squared_distance(part, found.kth[pairs])
             around = F.pad(squared, (1, 0), value=-torch.inf)[:, k - 1 :]
             unsettled[pairs] = (found.squared[pairs] > floor.square()) | in_doubt(around)
-    if len(rest := unsettled.nonzero()[:, 0]):
-        for whole, part in zip(found, index.kth(queries, slots[rest], asking[rest], ks), strict=True):
-            whole[rest] = part
-    return found
+    return found, unsettled

@@ -20,14 +20,14 @@ def queries_per_tile(queries: Tensor, rows: int) -> int:
     return math.ceil(len(queries) / math.ceil(len(queries) / most))
 
 
-def _affine(queries: Tensor, rows: Tensor, bias: Tensor) -> Tensor:
+def product(queries: Tensor, rows: Tensor, bias: Tensor | None = None) -> Tensor:
     """``queries @ rows.T + bias``. As a 1x1 convolution it runs in oneDNN, which beats MKL on AMD processors."""
     count, width = queries.shape
     large = count * rows.numel() >= _ONEDNN_MIN_WORK
     if large and queries.is_cpu and queries.dtype == torch.float32 and torch.backends.mkldnn.is_available():
         image = queries.view(1, count, 1, width).permute(0, 3, 1, 2)
         return F.conv2d(image, rows.view(-1, width, 1, 1), bias).permute(0, 2, 3, 1).reshape(count, -1)
-    return torch.addmm(bias, queries, rows.T)
+    return F.linear(queries, rows, bias)
 
 
 class TorchBackend:
@@ -40,7 +40,7 @@ class TorchBackend:
         # Positive floats order as their bits do, and integers compare faster.
         bits = torch.int32 if queries.dtype == torch.float32 else torch.int64
         for part in queries.split(queries_per_tile(queries, len(rows))):
-            found.append(smallest(_affine(-2 * part, rows, bias).view(bits), k))
+            found.append(smallest(product(-2 * part, rows, bias).view(bits), k))
         lifted, numbers = found[0] if len(found) == 1 else map(torch.cat, zip(*found, strict=True))
         norms = torch.linalg.vector_norm(queries, dim=1, keepdim=True).square_()
         return lifted.view(queries.dtype).add_(norms.sub_(_LIFT)), numbers

@@ -12,6 +12,7 @@ from lightning_dufp.search import bounds, plan, rival, shortlist
 from lightning_dufp.search.backends import choose_backend
 from lightning_dufp.search.bounds import Screen
 from lightning_dufp.search.index import ClassIndex
+from lightning_dufp.search.pivots import Pivots
 from lightning_dufp.search.rival import predicted_and_rival
 from lightning_dufp.search.select import smallest
 from tests import reference
@@ -38,6 +39,7 @@ def problems(draw):
     rank = draw(st.none() | st.integers(1, width))
     basis = rank and torch.linalg.qr(torch.randn(width, rank, generator=generator).double()).Q.float()
     screen = Screen(rows.mean(0), basis, draw(st.booleans()), draw(st.sampled_from([torch.float32, torch.bfloat16])))
+    screen = draw(st.sampled_from([screen, screen, Pivots(1, None), Pivots(3, screen)]))
     index = ClassIndex(rows, counts, choose_backend(draw(st.sampled_from(["torch", "faiss"])), CPU))
     index.tile_rows = draw(st.sampled_from([17, 4096]))
     return index, queries, predicted, ks, screen
@@ -57,13 +59,14 @@ def test_bounds_are_never_above_the_radii(problem):
         assert (screen.lower_bounds(index, queries, ks, predicted).numpy() <= brute_radii(index, queries, ks)).all()
 
 
-@pytest.mark.parametrize("path", ["full", "pruned", "in rounds", "short lists"])
+@pytest.mark.parametrize("path", ["full", "pruned", "in rounds", "short lists", "one call"])
 @given(problems())
 def test_searches_equal_brute_force(path, problem):
     index, queries, predicted, ks, screen = problem
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(rival, "worth_a_round", lambda *_: path == "in rounds")
         patch.setattr(shortlist, "_pays", lambda *_: path == "short lists")
+        patch.setattr(shortlist, "_one_call_pays", lambda *_: path == "one call")
         patch.setattr(shortlist, "_list_size", lambda k: k + 3)
         found = predicted_and_rival(index, queries, predicted, ks, None if path == "full" else screen)
     radii, rows = np.maximum(brute_radii(index, queries, ks), 1e-6), np.arange(len(queries))
@@ -90,14 +93,31 @@ def test_lane_filter_equals_sorting(columns, k, distinct, dtype):
 def test_structure_is_used_to_skip_most_classes(monkeypatch):
     lift = torch.randn(12, 256)
     (bank, labels), (pool, predicted) = (blobs(n, n, classes=30, width=12, noise=0.4) for n in (3000, 1500))
-    pairs, kth = [], ClassIndex.kth
-    monkeypatch.setattr(
-        ClassIndex, "kth", lambda self, q, slots, *rest: pairs.append(len(slots)) or kth(self, q, slots, *rest)
-    )
+    pairs, kth = [], rival.kth_of_pairs
+    monkeypatch.setattr(rival, "kth_of_pairs", lambda *arguments: pairs.append(len(arguments[3])) or kth(*arguments))
     ranking = DuFP().fit(bank @ lift, labels).rank(pool @ lift, predicted)
-    assert sum(pairs) < 0.15 * 30 * 1500
+    assert 0 < sum(pairs) < 0.15 * 30 * 1500
     want = reference.dufp(bank @ lift, labels, pool[:50] @ lift, predicted[:50])
     np.testing.assert_allclose(ranking.ambiguity[:50], want.ambiguity, atol=1e-3)
+
+
+def test_pivots_serve_a_dense_pool(monkeypatch):
+    lift, used, floors = torch.randn(4, 64), [], Pivots.lower_bounds
+    (bank, labels), (pool, predicted) = (blobs(n, n, classes=12, width=4, noise=0.1) for n in (20_000, 3000))
+    monkeypatch.setattr(Pivots, "lower_bounds", lambda *arguments: used.append(1) or floors(*arguments))
+    ranking = DuFP().fit(bank @ lift, labels).rank(pool @ lift, predicted)
+    assert used
+    want = reference.dufp(bank @ lift, labels, pool[:40] @ lift, predicted[:40])
+    np.testing.assert_allclose(ranking.ambiguity[:40], want.ambiguity, atol=5e-3)
+
+
+@pytest.mark.parametrize("tied", [4, 30])
+def test_near_ties_are_settled_exactly(tied):
+    query = unit_rows(torch.randn(1, 32))
+    rows = unit_rows(torch.cat([query + 1e-5 * torch.randn(tied, 32), torch.randn(200 - tied, 32)]))
+    index, zero = ClassIndex(rows, torch.tensor([200]), choose_backend("torch", CPU)), torch.zeros(1).long()
+    found, order = index.kth(query, zero, zero, [3]), (rows.double() - query).norm(dim=1).argsort()
+    assert (found.nearest, found.kth) == (order[0], order[2])
 
 
 def test_wide_bfloat16_products_are_summed_in_float32():

@@ -126,9 +126,8 @@ def choose_screen(index: ClassIndex, queries: Tensor, predicted: Tensor, ks: lis
         basis = _principal_directions(trial.rows, ranks[-1])
         for rank in ranks:
             consider(basis[:, :rank].contiguous())
-    if has_pivots:
-        pivots, rank = Pivots(_PIVOT_STEP, chosen), None if chosen is None else chosen.rank
-        best -= (search_all - searching(rank)) * searched
-        if pivot_cost(rank, 2 / classes) < best and pivot_cost(rank, trial.share_after(pivots.among(queries))) < best:
-            return pivots
-    return chosen
+    pivots, listed = Pivots(_PIVOT_STEP, chosen), None if chosen is None else chosen.rank
+    best -= (search_all - searching(listed)) * searched
+    if not has_pivots or pivot_cost(listed, 2 / classes) >= best:
+        return chosen
+    return pivots if pivot_cost(listed, trial.share_after(pivots.among(queries))) < best else chosen

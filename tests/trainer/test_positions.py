@@ -45,6 +45,9 @@ def test_pools(tmp_path, model, pool, monkeypatch):
 
 def test_custom_batch_sampler(tmp_path, model):
     class Uneven:
+        def __init__(self, sampler=None, batch_size=1, drop_last=False):  # Older Lightning rebuilds it with these.
+            self.batch_size, self.drop_last = batch_size, drop_last
+
         def __iter__(self):
             return iter(part.tolist() for part in torch.randperm(101).split([3, 50, 1, 47]))
 

@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -20,7 +21,11 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True)
 def _seeded():
+    """``seed_everything`` leaves its seed in the environment, from where it would reseed later tests' processes."""
     torch.manual_seed(0)
+    with mock.patch.dict(os.environ):
+        os.environ.pop("PL_GLOBAL_SEED", None)
+        yield
 
 
 @pytest.fixture

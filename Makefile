@@ -3,6 +3,8 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 OLDEST := pytorch-lightning==2.2.0 lightning==2.2.0 torchmetrics==1.3.1
+# Packages are installed uncompiled, so without a cache every test process would compile torch again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-oldest lint format
 

@@ -36,9 +36,13 @@ def _channels_first(module: nn.Module, output: Tensor) -> bool:
     return any(isinstance(inner, nn.Conv1d) and inner.out_channels == output.shape[1] for inner in module.modules())
 
 
+def fused_prefixes(modules: Mapping[str, nn.Module]) -> tuple[str, ...]:
+    return tuple(f"{name}." for name, module in modules.items() if isinstance(module, nn.TransformerEncoderLayer))
+
+
 def candidates(modules: Mapping[str, nn.Module]) -> list[str]:
     """Every module but those inside torch's transformer layers, whose hooks would only slow them."""
-    fused = tuple(f"{name}." for name, module in modules.items() if isinstance(module, nn.TransformerEncoderLayer))
+    fused = fused_prefixes(modules)
     return [name for name in modules if name and not name.startswith(fused)]
 
 

@@ -53,7 +53,7 @@ class Tap:
             request = self._request
             pooled = earlier.candidates(self._modules) if request.earlier is None else request.earlier
             # A hook would take a transformer layer off its fused path, and change the last bits of its output.
-            fused = tuple(f"{n}." for n, m in self._modules.items() if isinstance(m, nn.TransformerEncoderLayer))
+            fused = earlier.fused_prefixes(self._modules)
             named = {request.head, request.layer, *pooled}
             watched = [name for name in self._modules if name in named or not f"{name}.".startswith(fused)]
             self._recorder = Recorder(self._modules, watched, request.head, request.layer, pooled)

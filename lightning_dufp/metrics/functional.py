@@ -45,11 +45,21 @@ def detection_curve(scores: Any, faults: Any) -> Tensor:
     if ((faults != 0) & (faults != 1)).any():
         raise DuFPError("`faults` must hold only 0 and 1. Pass `predictions != labels`.")
     scores, order = scores.sort(descending=True)
-    _, tie, sizes = scores.unique_consecutive(return_inverse=True, return_counts=True)
-    ends = F.pad(sizes.cumsum(0), (1, 0))
-    found = F.pad(faults[order].cumsum(0), (1, 0))[ends]
-    into_tie = torch.arange(1, len(scores) + 1, device=scores.device) - ends[tie]
-    return F.pad(found[tie] + found.diff()[tie] * into_tie / sizes[tie], (1, 0))
+    return curve_in_order(scores[1:] == scores[:-1], faults[order])
+
+
+def curve_in_order(ties_with_next: Tensor, faults: Tensor) -> Tensor:
+    """The same for inputs that are already in order."""
+    curve = faults.new_zeros(len(faults) + 1, dtype=torch.float64)
+    curve[1:] = faults
+    curve.cumsum_(0)
+    # Through a run of tied inputs, the mean over their orders is a straight line.
+    inside = ties_with_next.nonzero()[:, 0] + 1
+    edges = F.pad(ties_with_next, (1, 1)).diff().nonzero()[:, 0]
+    after = torch.searchsorted(edges, inside)
+    start, stop = edges[after - 1], edges[after] + 1
+    curve[inside] = curve[start] + (curve[stop] - curve[start]) * (inside - start) / (stop - start)
+    return curve
 
 
 def _apfd(curve: Tensor) -> Tensor:

@@ -154,7 +154,8 @@ class Ranker(ABC):
                     prediction[rows].masked_fill(status[rows] != _USABLE, fallback),
                 )
                 measured = {k: spread(v[: len(usable)].cpu(), usable.cpu(), len(status)) for k, v in measured.items()}
-        return {name: values.cpu() for name, values in (evidence | measured | {"status": status}).items()}
+        evidence |= measured | {"prediction": prediction.int(), "status": status}
+        return {name: values.cpu() for name, values in evidence.items()}
 
     def _conclude(self, evidence: Evidence, classes: int | None, quiet: bool = False) -> Ranking:
         name = type(self).__name__
@@ -164,42 +165,42 @@ class Ranker(ABC):
             return Ranking(
                 score=nothing.double(), prediction=nothing, rival=nothing, ranker=name, classes=classes, **parts
             )
-        status = evidence["status"]
-        usable = (status == _USABLE).nonzero()[:, 0]
-        known = evidence if len(usable) == len(status) else select(evidence, usable)
+        usable = evidence["status"] == _USABLE
+        known = evidence if usable.all() else select(evidence, usable)
+        # The scores come first, so that their temporaries are gone before the other columns are widened.
+        with full_precision(torch.device("cpu")):
+            score = self._score(known).double() if usable.any() else torch.empty(0, dtype=torch.float64)
+            probability, drifted = self._estimate_faults(known, quiet) if usable.any() else (None, False)
         parts = {key: evidence[key].double() for key in _PASSED_ON[:2] if key in evidence}
         parts |= {key: evidence[key].long() for key in _PASSED_ON[2:] if key in evidence}
         ranking = Ranking(
-            score=torch.full((len(status),), torch.inf, dtype=torch.float64),
+            score=_among_all(score, usable, torch.inf),
             prediction=evidence["prediction"].long(),
             rival=evidence["rival"].long(),
-            confidence=(-evidence["log_odds"].double()).sigmoid() if "log_odds" in evidence else None,
+            confidence=evidence["log_odds"].neg().double().sigmoid_() if "log_odds" in evidence else None,
+            fault_probability=None if probability is None else _among_all(probability, usable, 1.0),
             classes=classes,
             ranker=name,
+            drifted=drifted,
             **parts,
         )
-        if len(usable):
-            with full_precision(torch.device("cpu")):
-                ranking.score[usable] = self._score(known).double()
-                self._estimate_faults(ranking, known, usable, quiet)
-        if len(usable) < len(status) and not quiet:
-            _warn_unscored(status, ranking.prediction)
+        if not (usable.all() or quiet):
+            _warn_unscored(evidence["status"], ranking.prediction)
         return ranking
 
     def _all_signals(self, evidence: Evidence) -> Evidence:
         return {name: evidence[name] for name in ("log_odds",) if name in evidence} | self._signals(evidence)
 
-    def _estimate_faults(self, ranking: Ranking, known: Evidence, usable: Tensor, quiet: bool) -> None:
+    def _estimate_faults(self, known: Evidence, quiet: bool) -> tuple[Tensor | None, bool]:
+        """Return the fault probabilities, and whether the pool has drifted."""
         if self._calibration is None or not self._calibration.applies_to(signals := self._all_signals(known)):
-            return
-        certain = torch.ones_like(ranking.score)
-        ranking.fault_probability = certain.index_copy_(0, usable, self._calibration.probability(signals))
-        ranking.drifted = self._calibration.has_drifted(signals)
-        if ranking.drifted and not quiet:
+            return None, False
+        if (drifted := self._calibration.has_drifted(signals)) and not quiet:
             warn(
                 "The pool has drifted from the validation data, so the estimated fault probabilities and counts "
                 "cannot be trusted; the order does not use them. Label a random sample to learn the fault rate."
             )
+        return self._calibration.probability(signals), drifted
 
     def _learn_from(self, held_out: HeldOut | None) -> Evidence:
         """Tune and calibrate on ``held_out``, or forget both. Return what was observed of it."""
@@ -212,6 +213,10 @@ class Ranker(ABC):
         faults = (evidence["prediction"] != held_out.labels)[usable]
         self._calibration = Calibration.fit(self._all_signals(select(evidence, usable)), faults)
         return evidence
+
+
+def _among_all(values: Tensor, usable: Tensor, fill: float) -> Tensor:
+    return values if len(values) == len(usable) else values.new_full(usable.shape, fill).masked_scatter_(usable, values)
 
 
 def _from_logits(logits: Tensor) -> Evidence:

@@ -9,6 +9,7 @@ from torch import Tensor
 MIN_FAULTS = 10
 _RIDGE = 1.0
 _NEWTON_STEPS = 30
+_CHUNK = 1 << 16
 _MIN_DRIFT = 0.1
 _KS_CRITICAL = 1.95  # The Kolmogorov-Smirnov statistic that chance passes once in a thousand.
 
@@ -39,28 +40,28 @@ class Calibration:
     def applies_to(self, signals: dict[str, Tensor]) -> bool:
         return all(name in signals for name in self.names)
 
-    def _values(self, signals: dict[str, Tensor]) -> Tensor:
-        return torch.stack([signals[name].double() for name in self.names])
-
     def probability(self, signals: dict[str, Tensor]) -> Tensor:
-        return (_design(self._values(signals), self.seen) @ self.weights).sigmoid()
+        result = torch.empty_like(signals[self.names[0]], dtype=torch.float64)
+        columns = (signals[name].split(_CHUNK) for name in self.names)
+        for out, *parts in zip(result.split(_CHUNK), *columns, strict=True):
+            out.copy_(_design(torch.stack([part.double() for part in parts]), self.seen) @ self.weights)
+        return result.sigmoid_()
 
     def has_drifted(self, signals: dict[str, Tensor]) -> bool:
         """Whether any signal's distribution has moved, by more than chance and by enough to matter."""
-        pool = self._values(signals).sort().values
-        sizes = pool.shape[1], self.seen.shape[1]
-        gap = max(
-            float(
-                (
-                    torch.searchsorted(pool, self.seen, right=right) / sizes[0]
-                    - torch.searchsorted(self.seen, self.seen, right=right) / sizes[1]
-                )
-                .abs()
-                .max()
-            )
-            for right in (False, True)
-        )
-        return gap > max(_MIN_DRIFT, _KS_CRITICAL * math.sqrt(1 / sizes[0] + 1 / sizes[1]))
+        chance = _KS_CRITICAL * math.sqrt(1 / len(signals[self.names[0]]) + 1 / self.seen.shape[1])
+        gap = max(_largest_gap(signals[name], seen) for name, seen in zip(self.names, self.seen, strict=True))
+        return gap > max(_MIN_DRIFT, chance)
+
+
+def _largest_gap(pool: Tensor, seen: Tensor) -> float:
+    """The Kolmogorov-Smirnov statistic. ``seen`` is sorted."""
+    pool = pool.double().sort().values
+
+    def share_below(values: Tensor) -> Tensor:
+        return torch.stack([torch.searchsorted(values, seen, right=right) for right in (False, True)]) / len(values)
+
+    return float((share_below(pool) - share_below(seen)).abs().max())
 
 
 def _design(values: Tensor, seen: Tensor) -> Tensor:

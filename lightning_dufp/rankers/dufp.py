@@ -26,11 +26,11 @@ MIN_FAULTS_TO_TUNE = 30
 
 
 def _min_max(values: Tensor) -> Tensor:
-    return (values - values.min()) / (values.max() - values.min() + 1e-12)
+    return (values - values.min()).div_(values.max() - values.min() + 1e-12)
 
 
 def _mix(evidence: Evidence, lam: float) -> Tensor:
-    return (1 - lam) * _min_max(evidence["ambiguity"]) + lam * _min_max(evidence["atypicality"])
+    return _min_max(evidence["ambiguity"]).mul_(1 - lam).add_(_min_max(evidence["atypicality"]).mul_(lam))
 
 
 def _setting(name: str, value: float | str, allowed: str, low: float, high: float) -> float | Literal["auto"]:

@@ -13,7 +13,7 @@ from torch.utils.data import Dataset, Subset
 from lightning_dufp.arrays import as_labels, as_layers, require_in_range, require_rows
 from lightning_dufp.errors import DuFPError, missing_extra
 from lightning_dufp.files import PathLike
-from lightning_dufp.metrics.functional import budget_count, detection_curve, summarise
+from lightning_dufp.metrics.functional import budget_count, curve_in_order, summarise
 from lightning_dufp.ranking import file
 from lightning_dufp.ranking.varied import pick_varied
 
@@ -70,8 +70,8 @@ class Ranking:
     @cached_property
     def order(self) -> Tensor:
         """Pool positions, likeliest fault first. Ties go by position."""
-        ranked = (~self.score.isnan()).nonzero()[:, 0]
-        return ranked[self.score[ranked].argsort(descending=True, stable=True)]
+        unranked = int(self.score.isnan().sum())  # torch sorts NaN above all numbers.
+        return self.score.argsort(descending=True, stable=True)[unranked:]
 
     def __len__(self) -> int:
         return len(self.order)
@@ -168,11 +168,15 @@ class Ranking:
         truth = as_labels(labels)
         require_rows(len(self.score), truth, "`labels`")
         require_in_range(truth, self.classes)
-        return truth, self.order[truth[self.order] >= 0]
+        labelled = (truth >= 0)[self.order]
+        return truth, self.order if labelled.all() else self.order[labelled]
 
     def _curve(self, labels: Any) -> Tensor:
         truth, known = self._known(labels)
-        return detection_curve(self.score[known], truth[known] != self.prediction[known])
+        scores = self.score[known]
+        ties_with_next, faults = scores[1:] == scores[:-1], (truth != self.prediction)[known]
+        del truth, scores
+        return curve_in_order(ties_with_next, faults)
 
     def _class_name(self, number: int) -> str:
         if number < 0:

@@ -18,17 +18,13 @@ def scatter(results: Results) -> Image.Image | None:
     ranking, labels = results.main, results.labels
     if ranking.ambiguity is None or ranking.atypicality is None:
         return None
-    order = ranking.order[ranking.ambiguity[ranking.order].isfinite()]
+    order = ranking.order[:: len(ranking) // _MAX_DOTS + 1]
+    order = order[ranking.ambiguity[order].isfinite()]
     if labels is not None and results.faults:
         marked, name = (labels[order] >= 0) & (labels[order] != ranking.prediction[order]), "faults"
     else:
         marked, name = torch.arange(len(order)) < len(order) / 10, "top 10 %"
-    step = len(order) // _MAX_DOTS + 1
-    x, y, shown = (
-        ranking.ambiguity[order[::step]].numpy(),
-        ranking.atypicality[order[::step]].numpy(),
-        marked[::step].numpy(),
-    )
+    x, y, shown = ranking.ambiguity[order].numpy(), ranking.atypicality[order].numpy(), marked.numpy()
     canvas = Canvas("ambiguity (above 0, the rival fits better)", "atypicality", span(x), span(y))
     canvas.dots(x[~shown], y[~shown], GREY, "other inputs")
     canvas.dots(x[shown], y[shown], PALETTE[-1], name)

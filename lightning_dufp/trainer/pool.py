@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from lightning_dufp.arrays import unit_rows
@@ -13,6 +12,8 @@ from lightning_dufp.capture.collect import Checksum
 from lightning_dufp.capture.wiring import Captured
 from lightning_dufp.errors import DuFPError
 from lightning_dufp.rankers.base import Evidence, chunk_rows, join
+from lightning_dufp.trainer.columns import Columns
+from lightning_dufp.trainer.heap import ROWS_PER_TRIM, trim_heap
 from lightning_dufp.trainer.settings import Settings
 
 _DEFAULT_ID_KEY = "id"
@@ -39,10 +40,9 @@ class PoolScorer:
         self._reader = LabelReader(settings.labels, required=not predicting)
         self._predicting = predicting
         self._classes: int | None = None
-        self._waiting: list[tuple[Captured, Evidence]] = []
-        self._waiting_rows = 0
-        self._rows: list[Evidence] = []
-        self._evidence: dict[str, list[Evidence]] = {name: [] for name in settings.rankers}
+        self._waiting, self._waiting_rows = Columns(), Columns()
+        self._rows = Columns()
+        self._evidence = {name: Columns() for name in settings.rankers}
         self._ids: list[Any] = []
         self._disagreement: Tensor | None = None
         self._checksum = Checksum()
@@ -55,37 +55,36 @@ class PoolScorer:
                 "The model and the `collate_fn` must keep one row for each input."
             )
         labels = self._reader.read(batch, len(captured), self._classes)
-        self._waiting.append((captured, {"keys": keys} if labels is None else {"keys": keys, "labels": labels}))
-        self._waiting_rows += len(captured)
+        self._waiting.append({str(i): values for i, values in enumerate([*captured.layers, captured.logits])})
+        self._waiting_rows.append({"keys": keys} if labels is None else {"keys": keys, "labels": labels})
         if self._predicting:
             self._read_ids(batch, len(captured))
             self._compare(returned, captured.logits, first)
         width = sum(layer.shape[1] for layer in captured.layers)
-        if self._waiting_rows >= chunk_rows(width, self._classes):
+        if len(self._waiting) >= chunk_rows(width, self._classes):
             self.flush()
 
     def flush(self) -> None:
         if not self._waiting:
             return
-        batches, rows = zip(*self._waiting, strict=True)
-        self._waiting, self._waiting_rows = [], 0
         self._require_agreement()
-        layers = [torch.cat(parts) for parts in zip(*(batch.layers for batch in batches), strict=True)]
-        logits = torch.cat([batch.logits for batch in batches])
-        del batches
+        *layers, logits = self._waiting.lend().values()
         self._checksum.add(layers[0], logits)
         for name, ranker in self._settings.rankers.items():
             self._evidence[name].append(ranker._observe_all(layers, logits))
-        kept = {name: values.cpu() for name, values in join_common(rows).items()}
+        kept = {name: values.cpu() for name, values in self._waiting_rows.lend().items()}
         if self._settings.keep_features and self._predicting:
             kept["features"] = unit_rows(layers[0]).half().cpu()
         self._rows.append(kept)
+        if len(self._rows) % ROWS_PER_TRIM < len(logits):
+            trim_heap()
 
     def share(self) -> PoolShare:
         self.flush()
-        evidence = {name: join(self._evidence.pop(name)) for name in self._settings.rankers}
+        self._waiting = Columns()
+        evidence = {name: columns.take() for name, columns in self._evidence.items()}
         ids = [value for part in self._ids for value in plain_ids(part)]
-        return PoolShare(join_common(self._rows), evidence, ids if self._ids else None, self._checksum, self._classes)
+        return PoolShare(self._rows.take(), evidence, ids if self._ids else None, self._checksum, self._classes)
 
     def _read_ids(self, batch: Any, rows: int) -> None:
         getter = self._settings.ids

@@ -106,9 +106,11 @@ class Locator:
             name: shares[0].evidence[name] if in_place else select(join(part.evidence[name] for part in shares), order)
             for name in share.evidence
         }
+        rows = dict(rows) if in_place else select(rows, order)
+        keys = rows.pop("keys")
         return Pool(
-            keys[order] if self._recorded else torch.arange(len(order)),
-            rows if in_place else select(rows, order),
+            keys if self._recorded else torch.arange(len(keys)),
+            rows,
             evidence,
             None if ids is None else [ids[row] for row in order.tolist()],
             shares[0].classes,

@@ -57,3 +57,5 @@ def _write_tables(outcome: Outcome, folder: Path, suffix: str) -> None:
     if outcome.main.features is not None:
         with atomic_path(path) as scratch, scratch.open("wb") as file:
             np.save(file, outcome.main.features.numpy())
+    elif path.exists():
+        warn(f"{path} is older than the ranking beside it, and may be another pool's. Set `keep_features=True`.")

@@ -11,6 +11,7 @@ from lightning_dufp.capture.loaders import has_positions, parent_positions
 from lightning_dufp.capture.tap import Tap
 from lightning_dufp.errors import DuFPError, log
 from lightning_dufp.ranking.core import Ranking, spread
+from lightning_dufp.trainer.heap import ROWS_PER_TRIM, trim_heap
 from lightning_dufp.trainer.keeper import Keeper
 from lightning_dufp.trainer.peers import Peers
 from lightning_dufp.trainer.pool import PoolScorer, is_id_list
@@ -74,7 +75,7 @@ class Scoring:
             return [scorer.share() for scorer in self._scorers]
 
         shares = self._peers.together(local_shares)
-        pools = [locator.merge(share) for locator, share in zip(self._locators, shares, strict=True)]
+        pools = [locator.merge(shares.pop(0)) for locator in self._locators]
         return [self._conclude(pool, ids) for pool, ids in zip(pools, self._id_lists, strict=True)]
 
     def _conclude(self, pool: Pool, listed_ids: list[Any] | None) -> Outcome:
@@ -88,14 +89,18 @@ class Scoring:
         parents = parent_positions(pool.dataset, pool.positions)
         rankings: dict[str, Ranking] = {}
         for name, ranker in self._settings.rankers.items():
-            is_main = not rankings
-            ranking = ranker._conclude(pool.evidence.pop(name), pool.classes, quiet=not is_main)
+            if size >= ROWS_PER_TRIM:
+                trim_heap()
+            main = next(iter(rankings.values()), None)
+            ranking = ranker._conclude(pool.evidence.pop(name), pool.classes, quiet=main is not None)
             ranking.ids, ranking.parent_index, ranking.features = ids, parents, pool.rows.get("features")
             ranking.class_names = self._settings.class_names
-            rankings[name] = ranking._placed_at(pool.positions, size)
+            ranking = rankings[name] = ranking._placed_at(pool.positions, size)
+            if main is not None:  # These are the model's, so one copy serves all.
+                ranking.prediction, ranking.confidence = main.prediction, main.confidence
         outcome = Outcome(rankings, None, pool.dataset)
         if (labels := self._true_labels(pool, outcome.main)) is not None:
-            outcome.labels = spread(labels, pool.positions, size)
+            outcome.labels = labels if len(labels) == size else spread(labels, pool.positions, size)
         return outcome
 
     def _true_labels(self, pool: Pool, ranking: Ranking) -> Tensor | None:
@@ -108,7 +113,7 @@ class Scoring:
         elif (labels == NOT_A_CLASS).any():
             log.info("The pool's batches hold values that are not classes, so DuFP takes the pool as unlabeled.")
             return None
-        elif len(labels.unique()) == 1 and (ranking.prediction[pool.positions] != labels).float().mean() > 0.25:
+        elif labels.min() == labels.max() and (ranking.prediction[pool.positions] != labels).float().mean() > 0.25:
             log.info(
                 "Every pool label is %d, which DuFP takes as a placeholder. If not, call `ranking.evaluate`.", labels[0]
             )

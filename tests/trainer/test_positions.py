@@ -167,3 +167,13 @@ def test_kept_features_give_varied_picks(tmp_path, model):
     assert len(set((ranking.top(12) % 101).tolist())) == 4
     assert len(set((ranking.top_varied(12) % 101).tolist())) == 12
     np.testing.assert_array_equal(np.load(tmp_path / "dufp/features.npy"), ranking.features)
+    with pytest.warns(DuFPWarning, match="features.npy is older"):
+        rank(tmp_path, model, loader(*POOL))
+
+
+def test_a_pool_that_streams_in_many_chunks(tmp_path, model, monkeypatch):
+    monkeypatch.setattr("lightning_dufp.trainer.pool.chunk_rows", lambda *_: 10)
+    dufp = rank(tmp_path, model, loader(*POOL, batch_size=7, shuffle=True), keep_features=True)
+    assert_matches(dufp.ranking, expected(model))
+    assert dufp.ranking.features.norm(dim=1).tolist() == pytest.approx([1] * 101, abs=1e-2)
+    assert dufp.comparisons[0]["DeepGini"].prediction.tolist() == expected(model).prediction.tolist()

@@ -9,7 +9,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_dufp.search.backends import Backend
-from lightning_dufp.search.torch_backend import TorchBackend
+from lightning_dufp.search.select import smallest
+from lightning_dufp.search.torch_backend import LIFT, TorchBackend
 
 MIN_RADIUS = 1e-6
 # A float32 squared distance between unit vectors is off by a few 1e-7. That matters to the logarithm of a short
@@ -19,6 +20,7 @@ _SHORT = 0.25
 _SPARE = 8
 _TILE_VALUES = 1 << 22
 _TILE_ROWS = 16_384
+_SMALL_CLASS, _SMALL_GROUP = 512, 1024  # Rows, and queries for each class.
 _DEVICE_MEMORY_SHARE = 0.5
 
 
@@ -97,7 +99,7 @@ class ClassIndex:
         return torch.linalg.vector_norm(self.gather(numbers).sub_(queries), dim=1).square()
 
     def kth(self, queries: Tensor, slots: Tensor, asking: Tensor, ks: list[int]) -> Found:
-        """For each i, search class ``slots[i]`` (ascending) for the query ``asking[i]``."""
+        """For each i, search class ``slots[i]`` for the query ``asking[i]``. The pairs are distinct and sorted."""
         around, ends = self._search_pairs(queries, slots, asking, ks)
         squared = around[:, 1].clone()
         short = squared < _SHORT
@@ -120,15 +122,42 @@ class ClassIndex:
 
     def _search_pairs(self, queries: Tensor, slots: Tensor, asking: Tensor, ks: list[int]) -> tuple[Tensor, Tensor]:
         """Return the squared distances k - 1, k and k + 1, and the rows 1 and k."""
-        around, first, last = [], [], []
-        present, sizes = slots.unique_consecutive(return_counts=True)
-        for slot, group in zip(present.tolist(), asking.split(sizes.tolist()), strict=True):
-            k = ks[slot]
-            part = queries if len(group) == len(queries) else queries.index_select(0, group)
-            squared, numbers = self.nearest(part, k + 1, slot)
-            if k == self.counts[slot]:
-                squared = F.pad(squared, (0, 1), value=torch.inf)
-            around.append(F.pad(squared, (1, 0), value=-torch.inf) if k == 1 else squared[:, k - 2 :].contiguous())
-            first.append(numbers[:, 0].contiguous())
-            last.append(numbers[:, k - 1].contiguous())
-        return torch.cat(around), torch.stack([torch.cat(first), torch.cat(last)], 1)
+        if self._are_small(slots):
+            step = _TILE_VALUES // max(self.counts)
+            parts = zip(slots.split(step), asking.split(step), strict=True)
+            found = [self._search_small(queries, *part, ks) for part in parts]
+        else:
+            found = [self._search_class(part, slot, ks[slot]) for slot, part in _by_class(queries, slots, asking)]
+        return torch.cat([around for around, _ in found]), torch.cat([ends for _, ends in found])
+
+    def _are_small(self, slots: Tensor) -> bool:
+        """Whether a search of each class would go mostly on its overhead."""
+        few = len(slots) <= _SMALL_GROUP * len(self.counts)
+        return few and max(self.counts) <= _SMALL_CLASS and isinstance(self.backend, TorchBackend)
+
+    def _search_class(self, queries: Tensor, slot: int, k: int) -> tuple[Tensor, Tensor]:
+        squared, numbers = self.nearest(queries, k + 1, slot)
+        if k == self.counts[slot]:
+            squared = F.pad(squared, (0, 1), value=torch.inf)
+        around = F.pad(squared, (1, 0), value=-torch.inf) if k == 1 else squared[:, k - 2 :].contiguous()
+        return around, torch.stack([numbers[:, 0], numbers[:, k - 1]], 1)
+
+    def _search_small(self, queries: Tensor, slots: Tensor, asking: Tensor, ks: list[int]) -> tuple[Tensor, Tensor]:
+        """The classes' products go into one table, so that one selection serves them all."""
+        lifted, bias, at = queries.new_full((len(slots), max(self.counts) + 1), torch.inf), self.norms + LIFT, 0
+        for slot, part in _by_class(queries, slots, asking):
+            span = slice(*self.starts[slot : slot + 2])
+            rows = self.rows[span].to(self.device, torch.float32)
+            torch.addmm(bias[span], part, rows.T, alpha=-2, out=lifted[at : at + len(part), : len(rows)])
+            at += len(part)
+        least, places = smallest(lifted.view(torch.int32), max(ks) + 1)
+        squared = least.view(torch.float32) + (torch.linalg.vector_norm(queries, dim=1).square() - LIFT)[asking, None]
+        k, start = (torch.tensor(values, device=self.device)[slots, None] for values in (ks, self.starts))
+        around = F.pad(squared, (1, 0), value=-torch.inf).gather(1, torch.cat([k - 1, k, k + 1], 1))
+        return around, start + places.gather(1, torch.cat([0 * k, k - 1], 1))
+
+
+def _by_class(queries: Tensor, slots: Tensor, asking: Tensor) -> Iterator[tuple[int, Tensor]]:
+    present, sizes = slots.unique_consecutive(return_counts=True)
+    for slot, group in zip(present.tolist(), asking.split(sizes.tolist()), strict=True):
+        yield slot, queries if len(group) == len(queries) else queries.index_select(0, group)

@@ -29,15 +29,16 @@ def floors_from(pivots: Tensor, squared_radii: Tensor, queries: Tensor) -> Tenso
 class Pivots:
     """Every ``step``-th query is a pivot. ``lister`` may shorten the searches that are left."""
 
+    index: ClassIndex
     step: int
     lister: Screen | None
 
     def among(self, queries: Tensor) -> Tensor:
         return queries[self.step // 2 :: self.step].contiguous()
 
-    def lower_bounds(self, index: ClassIndex, queries: Tensor, ks: list[int], skip: Tensor) -> Tensor:
+    def lower_bounds(self, queries: Tensor, ks: list[int], skip: Tensor) -> Tensor:
         """As ``Screen.lower_bounds``."""
         pivots = self.among(queries)
-        slots, asking = torch.ones(len(ks), len(pivots), device=index.device).nonzero().unbind(1)
-        found = kth_of_pairs(index, self.lister, pivots, slots, asking, ks)
+        slots, asking = torch.ones(len(ks), len(pivots), device=pivots.device).nonzero().unbind(1)
+        found = kth_of_pairs(self.index, self.lister, pivots, slots, asking, ks)
         return floors_from(pivots, found.squared.view(len(ks), -1).T, queries)

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from lightning_dufp.search.bounds import Screen
+from lightning_dufp.search.costs import Costs
 from lightning_dufp.search.index import MIN_RADIUS, ClassIndex
 from lightning_dufp.search.pivots import Pivots
-from lightning_dufp.search.plan import worth_a_round
 from lightning_dufp.search.shortlist import kth_of_pairs
 
 _ROUND_SIZES = (1, 1, 2)  # The most promising classes go first: each better rival rules out more of the rest.
@@ -45,10 +45,10 @@ def predicted_and_rival(
     if screen is None:
         search(torch.ones_like(own))
     else:
-        floor = screen.lower_bounds(index, queries, ks, predicted).mul_(scale.float()).masked_fill_(own, torch.inf)
+        floor = screen.lower_bounds(queries, ks, predicted).mul_(scale.float()).masked_fill_(own, torch.inf)
         for turn, size in enumerate((*_ROUND_SIZES, classes)):
             wanted = floor < reach.amin(1, keepdim=True).float() * _TIE_MARGIN
-            if size < classes and (turn == 0 or worth_a_round(index, int(wanted.sum()))):
+            if size < classes and (turn == 0 or Costs(index, count, ks).worth_a_round(int(wanted.sum()))):
                 wanted &= torch.zeros_like(own).scatter_(1, floor.topk(size, largest=False).indices, True)
             search(wanted | own if turn == 0 else wanted)
             floor.masked_fill_(wanted, torch.inf)

@@ -1,9 +1,11 @@
 """The k smallest values of each row, faster than ``topk`` on long rows."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 _MAX_DEPTH = 32
+_FEW, _SHORT_ROWS = 4, range(32, 4096)
 
 
 def smallest(values: Tensor, k: int) -> tuple[Tensor, Tensor]:
@@ -13,6 +15,8 @@ def smallest(values: Tensor, k: int) -> tuple[Tensor, Tensor]:
     costs a tenth of what ``topk`` does, so ``topk`` sees only those lanes.
     """
     rows, columns = values.shape
+    if values.is_cpu and k <= _FEW and columns in _SHORT_ROWS and not values.is_floating_point():
+        return _one_by_one(values.numpy(), k)
     # From 64 values for each one wanted, torch's ``topk`` uses a heap, which is its faster way.
     depth = min(columns // (64 * k), _MAX_DEPTH) if columns >= 256 * k else columns // (16 * k)
     if values.device.type != "cpu" or depth < 4:
@@ -25,3 +29,15 @@ def smallest(values: Tensor, k: int) -> tuple[Tensor, Tensor]:
         candidates = torch.cat([candidates, torch.arange(depth * lanes, columns).expand(rows, -1)], 1)
     found, places = values.gather(1, candidates).topk(k, largest=False)
     return found, candidates.gather(1, places)
+
+
+def _one_by_one(values: np.ndarray, k: int) -> tuple[Tensor, Tensor]:
+    """NumPy's ``argmin`` is vectorised and torch's is not. Each value found is hidden until the end."""
+    rows, shape = np.arange(len(values)), (len(values), k)
+    found, places = np.empty(shape, values.dtype), np.empty(shape, np.int64)
+    for turn in range(k):
+        places[:, turn] = column = values.argmin(1)
+        found[:, turn] = values[rows, column]
+        values[rows, column] = np.iinfo(values.dtype).max
+    values[rows[:, None], places] = found
+    return torch.from_numpy(found), torch.from_numpy(places)

@@ -1,4 +1,4 @@
-"""Searches that read only listed rows: all of a tiny class, or a short list from a large one."""
+"""Searches that read only a short list of rows from a large class."""
 
 import warnings
 
@@ -6,37 +6,24 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lightning_dufp.search.bounds import Screen
+from lightning_dufp.search.bounds import Screen, is_narrow
 from lightning_dufp.search.index import ClassIndex, Found, in_doubt
 
-_MIN_QUERIES = 200  # To pay for sketching the class again.
+_MIN_QUERIES = 50
 _MIN_SHRINK = 40  # A listed row costs as much as some ten rows of a dense product.
-_MAX_LISTED = 1 << 22
-_VALUES_PER_ROW, _VALUES_PER_CALL = 100, 1_500_000  # Overheads, as the feature values that could be read meanwhile.
 
 
 def _list_size(k: int) -> int:
     return 6 * k + 16
 
 
-def _reads_in_place(index: ClassIndex) -> bool:
-    return index.device.type == "cpu" and index.rows.dtype == torch.float32
-
-
 def list_pays(index: ClassIndex, rank: int | None, class_rows: int, k: int) -> bool:
-    narrow = rank is not None and 4 * rank <= index.width
-    return narrow and _reads_in_place(index) and class_rows >= _MIN_SHRINK * _list_size(k)
+    reads_in_place = index.device.type == "cpu" and index.rows.dtype == torch.float32
+    return reads_in_place and is_narrow(index, rank) and class_rows >= _MIN_SHRINK * _list_size(k)
 
 
 def _pays(index: ClassIndex, screen: Screen, slot: int, queries: int, k: int) -> bool:
     return queries >= _MIN_QUERIES and list_pays(index, screen.rank, index.counts[slot], k)
-
-
-def _one_call_pays(index: ClassIndex, slots: Tensor) -> bool:
-    if not _reads_in_place(index) or (listed := len(slots) * max(index.counts)) > _MAX_LISTED:
-        return False
-    small = len(slots) * index.width <= _MAX_LISTED
-    return small and listed * (index.width + _VALUES_PER_ROW) < _VALUES_PER_CALL * len(slots.unique_consecutive())
 
 
 def _squared_distances(index: ClassIndex, queries: Tensor, numbers: Tensor) -> Tensor:
@@ -58,28 +45,13 @@ def kth_of_pairs(
     index: ClassIndex, screen: Screen | None, queries: Tensor, slots: Tensor, asking: Tensor, ks: list[int]
 ) -> Found:
     """As ``ClassIndex.kth``, to which the pairs that a list does not settle are passed."""
-    if _one_call_pays(index, slots):
-        found, unsettled = _whole_classes(index, queries.index_select(0, asking), slots, ks)
-    elif screen is not None:
-        found, unsettled = _short_lists(index, screen, queries, slots, asking, ks)
-    else:
+    if screen is None or not any(_pays(index, screen, slot, len(slots), k) for slot, k in enumerate(ks)):
         return index.kth(queries, slots, asking, ks)
+    found, unsettled = _short_lists(index, screen, queries, slots, asking, ks)
     if len(rest := unsettled.nonzero()[:, 0]):
         for whole, part in zip(found, index.kth(queries, slots[rest], asking[rest], ks), strict=True):
             whole[rest] = part
     return found
-
-
-def _whole_classes(index: ClassIndex, queries: Tensor, slots: Tensor, ks: list[int]) -> tuple[Found, Tensor]:
-    """Many tiny classes in one call. Each query gets an equal window of rows that covers its class."""
-    edges, window, k = torch.tensor(index.starts), max(index.counts), torch.tensor(ks)[slots, None]
-    start, stop = edges[slots, None], edges[slots + 1, None]
-    numbers = start.clamp_max(len(index.rows) - window) + torch.arange(window)
-    squared = _squared_distances(index, queries, numbers).masked_fill_((numbers < start) | (numbers >= stop), torch.inf)
-    squared, places = F.pad(squared, (0, 1), value=torch.inf).topk(max(ks) + 1, largest=False)
-    nearest, kth = numbers.gather(1, places.gather(1, torch.cat([0 * k, k - 1], 1))).T.contiguous()
-    around = F.pad(squared, (1, 0), value=-torch.inf).gather(1, k + torch.arange(-1, 2))
-    return Found(index.squared_distance(queries, kth), kth, nearest), in_doubt(around)
 
 
 def _short_lists(
@@ -93,7 +65,7 @@ def _short_lists(
         pairs, k, start = slice(start, start + size), ks[slot], start + size
         if _pays(index, screen, slot, size, k):
             part = queries.index_select(0, asking[pairs])
-            numbers, floor = screen.shortlist(index, part, slot, min(_list_size(k), index.counts[slot]))
+            numbers, floor = screen.shortlist(part, slot, min(_list_size(k), index.counts[slot]))
             numbers = numbers.sort().values
             squared, places = F.pad(_squared_distances(index, part, numbers), (0, 1), value=torch.inf).topk(
                 k + 1, largest=False

@@ -11,7 +11,7 @@ from lightning_dufp.search.select import smallest
 _CPU_TILE_VALUES = 6 << 20  # Below the 32 MB from which the allocator maps fresh pages for every tile.
 _GPU_TILE_VALUES = 1 << 26
 _ONEDNN_MIN_WORK = 1 << 25  # Below this, oneDNN's set-up for a new shape costs more than it saves.
-_LIFT = 1.01  # At least any query's squared norm, so that no value falls below zero.
+LIFT = 1.01  # At least any query's squared norm, so that no value falls below zero.
 
 
 def queries_per_tile(queries: Tensor, rows: int) -> int:
@@ -36,11 +36,11 @@ class TorchBackend:
         self.name = f"torch on {device}"
 
     def nearest(self, queries: Tensor, rows: Tensor, row_norms: Tensor, k: int) -> tuple[Tensor, Tensor]:
-        bias, found = row_norms + _LIFT, []
+        bias, found = row_norms + LIFT, []
         # Positive floats order as their bits do, and integers compare faster.
         bits = torch.int32 if queries.dtype == torch.float32 else torch.int64
         for part in queries.split(queries_per_tile(queries, len(rows))):
             found.append(smallest(product(-2 * part, rows, bias).view(bits), k))
         lifted, numbers = found[0] if len(found) == 1 else map(torch.cat, zip(*found, strict=True))
         norms = torch.linalg.vector_norm(queries, dim=1, keepdim=True).square_()
-        return lifted.view(queries.dtype).add_(norms.sub_(_LIFT)), numbers
+        return lifted.view(queries.dtype).add_(norms.sub_(LIFT)), numbers

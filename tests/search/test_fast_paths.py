@@ -11,6 +11,7 @@ from lightning_dufp.arrays import unit_rows
 from lightning_dufp.search import bounds, plan, rival, shortlist
 from lightning_dufp.search.backends import choose_backend
 from lightning_dufp.search.bounds import Screen
+from lightning_dufp.search.costs import Costs
 from lightning_dufp.search.index import ClassIndex
 from lightning_dufp.search.pivots import Pivots
 from lightning_dufp.search.rival import predicted_and_rival
@@ -38,10 +39,11 @@ def problems(draw):
     ks = [draw(st.integers(1, min(int(count), 6))) for count in counts]
     rank = draw(st.none() | st.integers(1, width))
     basis = rank and torch.linalg.qr(torch.randn(width, rank, generator=generator).double()).Q.float()
-    screen = Screen(rows.mean(0), basis, draw(st.booleans()), draw(st.sampled_from([torch.float32, torch.bfloat16])))
-    screen = draw(st.sampled_from([screen, screen, Pivots(1, None), Pivots(3, screen)]))
     index = ClassIndex(rows, counts, choose_backend(draw(st.sampled_from(["torch", "faiss"])), CPU))
     index.tile_rows = draw(st.sampled_from([17, 4096]))
+    dtype = draw(st.sampled_from([torch.float32, torch.bfloat16]))
+    screen = Screen(index, rows.mean(0), basis, draw(st.booleans()), dtype)
+    screen = draw(st.sampled_from([screen, screen, Pivots(index, 1, None), Pivots(index, 3, screen)]))
     return index, queries, predicted, ks, screen
 
 
@@ -56,17 +58,18 @@ def test_bounds_are_never_above_the_radii(problem):
     index, queries, predicted, ks, screen = problem
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(bounds, "_SHALLOW_TILE_ROWS", 37)
-        assert (screen.lower_bounds(index, queries, ks, predicted).numpy() <= brute_radii(index, queries, ks)).all()
+        assert (screen.lower_bounds(queries, ks, predicted).numpy() <= brute_radii(index, queries, ks)).all()
 
 
-@pytest.mark.parametrize("path", ["full", "pruned", "in rounds", "short lists", "one call"])
+@pytest.mark.parametrize("path", ["full", "pruned", "in rounds", "short lists", "one table"])
 @given(problems())
 def test_searches_equal_brute_force(path, problem):
     index, queries, predicted, ks, screen = problem
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(rival, "worth_a_round", lambda *_: path == "in rounds")
+        patch.setattr(Costs, "worth_a_round", lambda *_: path == "in rounds")
         patch.setattr(shortlist, "_pays", lambda *_: path == "short lists")
-        patch.setattr(shortlist, "_one_call_pays", lambda *_: path == "one call")
+        patch.setattr(ClassIndex, "_are_small", lambda *_: path == "one table")
+        patch.setattr("lightning_dufp.search.index._TILE_VALUES", 3000)
         patch.setattr(shortlist, "_list_size", lambda k: k + 3)
         found = predicted_and_rival(index, queries, predicted, ks, None if path == "full" else screen)
     radii, rows = np.maximum(brute_radii(index, queries, ks), 1e-6), np.arange(len(queries))
@@ -78,11 +81,11 @@ def test_searches_equal_brute_force(path, problem):
 
 @given(
     st.integers(1, 3000),
-    st.integers(1, 40),
+    st.integers(1, 4) | st.integers(1, 40),
     st.sampled_from([5, 30_000]),
     st.sampled_from([torch.int16, torch.float32]),
 )
-def test_lane_filter_equals_sorting(columns, k, distinct, dtype):
+def test_selection_equals_sorting(columns, k, distinct, dtype):
     values = torch.randint(distinct, (7, columns), generator=torch.Generator().manual_seed(columns)).to(dtype)
     found, places = smallest(values, k := min(k, columns))
     assert torch.equal(found, values.sort().values[:, :k])
@@ -123,7 +126,7 @@ def test_near_ties_are_settled_exactly(tied):
 def test_wide_bfloat16_products_are_summed_in_float32():
     rows = unit_rows(torch.randn(300, 8192).abs() * torch.tensor([1, -1, 1]).repeat_interleave(100)[:, None])
     index, queries = ClassIndex(rows, torch.full((3,), 100), choose_backend("torch", CPU)), rows[::7].roll(1, 1)
-    floor = Screen(rows.mean(0), None, False, torch.bfloat16).lower_bounds(index, queries, [1] * 3, torch.zeros(43))
+    floor = Screen(index, rows.mean(0), None, False, torch.bfloat16).lower_bounds(queries, [1] * 3, torch.zeros(43))
     radii = torch.cdist(queries.double(), rows.double()).view(43, 3, 100).amin(2)
     assert ((radii - 0.02 < floor) & (floor <= radii)).all()
 

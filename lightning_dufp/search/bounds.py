@@ -20,6 +20,7 @@ from lightning_dufp.search.torch_backend import product, queries_per_tile
 
 EXTRA_COLUMNS = 5  # The leftover length, and two columns for each side's squared norm.
 _SHALLOW_TILE_ROWS, _DEEP_TILE_ROWS = 2048, 24_576
+_SHALLOW_TILE_VALUES = 1 << 21
 _SQUARED_SLACK = 2e-4  # Covers float32 sums, and squared norms that are held to 16 bits.
 _OUTPUT_ROUNDING = 0.004  # bfloat16 keeps 8 bits, and rounds to the nearest.
 
@@ -102,7 +103,7 @@ class Screen:
         shape = (len(self.index.counts), len(sketches))
         least = torch.full(shape, torch.inf, dtype=self.dtype, device=self.index.device).view(self._bits)
         moved = torch.zeros((), dtype=torch.float32, device=self.index.device)
-        step = queries_per_tile(sketches, _SHALLOW_TILE_ROWS)
+        step = queries_per_tile(sketches, min(len(self.index.rows), _SHALLOW_TILE_ROWS), _SHALLOW_TILE_VALUES)
         for slab_at, slab in self.index.tiles(0, len(self.index.rows)):
             slab, slab_moved = self._sketch(slab, as_query=False)
             moved = torch.maximum(moved, slab_moved.max())
@@ -150,6 +151,9 @@ class Screen:
             return ((at, tile, moved.max()) for at, tile, moved in made)
         if slot not in self._kept:
             _, tiles, moves = zip(*made, strict=True)
-            size, moved = math.ceil((stop - start) / math.ceil((stop - start) / _DEEP_TILE_ROWS)), torch.cat(moves).max()
+            size, moved = (
+                math.ceil((stop - start) / math.ceil((stop - start) / _DEEP_TILE_ROWS)),
+                torch.cat(moves).max(),
+            )
             self._kept[slot] = [(start + i * size, tile, moved) for i, tile in enumerate(torch.cat(tiles).split(size))]
         return self._kept[slot]

@@ -9,8 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_dufp.search.backends import Backend
-from lightning_dufp.search.select import smallest
-from lightning_dufp.search.torch_backend import LIFT, TorchBackend
+from lightning_dufp.search.torch_backend import TorchBackend, as_squared, bias_of, closest
 
 MIN_RADIUS = 1e-6
 # A float32 squared distance between unit vectors is off by a few 1e-7. That matters to the logarithm of a short
@@ -144,14 +143,14 @@ class ClassIndex:
 
     def _search_small(self, queries: Tensor, slots: Tensor, asking: Tensor, ks: list[int]) -> tuple[Tensor, Tensor]:
         """The classes' products go into one table, so that one selection serves them all."""
-        lifted, bias, at = queries.new_full((len(slots), max(self.counts) + 1), torch.inf), self.norms + LIFT, 0
+        table, bias, at = queries.new_full((len(slots), max(self.counts) + 1), -torch.inf), bias_of(self.norms), 0
         for slot, part in _by_class(queries, slots, asking):
             span = slice(*self.starts[slot : slot + 2])
             rows = self.rows[span].to(self.device, torch.float32)
-            torch.addmm(bias[span], part, rows.T, alpha=-2, out=lifted[at : at + len(part), : len(rows)])
+            torch.addmm(bias[span], part, rows.T, out=table[at : at + len(part), : len(rows)])
             at += len(part)
-        least, places = smallest(lifted.view(torch.int32), max(ks) + 1)
-        squared = least.view(torch.float32) + (torch.linalg.vector_norm(queries, dim=1).square() - LIFT)[asking, None]
+        least, places = closest(table, max(ks) + 1)
+        squared = as_squared(least, torch.linalg.vector_norm(queries, dim=1).square()[asking, None])
         k, start = (torch.tensor(values, device=self.device)[slots, None] for values in (ks, self.starts))
         around = F.pad(squared, (1, 0), value=-torch.inf).gather(1, torch.cat([k - 1, k, k + 1], 1))
         return around, start + places.gather(1, torch.cat([0 * k, k - 1], 1))

@@ -9,7 +9,7 @@ _FEW, _SHORT_ROWS = 4, range(32, 4096)
 
 
 def smallest(values: Tensor, k: int) -> tuple[Tensor, Tensor]:
-    """Return the ``k`` smallest of each row, ascending, and their columns.
+    """Return the ``k`` smallest of each row, ascending, and their columns. ``values`` may be overwritten.
 
     Columns are dealt into lanes. The k smallest values lie in the k lanes with the smallest minima, and a minimum
     costs a tenth of what ``topk`` does, so ``topk`` sees only those lanes.
@@ -32,12 +32,12 @@ def smallest(values: Tensor, k: int) -> tuple[Tensor, Tensor]:
 
 
 def _one_by_one(values: np.ndarray, k: int) -> tuple[Tensor, Tensor]:
-    """NumPy's ``argmin`` is vectorised and torch's is not. Each value found is hidden until the end."""
-    rows, shape = np.arange(len(values)), (len(values), k)
-    found, places = np.empty(shape, values.dtype), np.empty(shape, np.int64)
+    """NumPy's ``argmin`` is vectorised and torch's is not. Each value found is hidden from the next turn."""
+    flat, starts = values.reshape(-1), np.arange(0, values.size, values.shape[1])
+    places, found = [], []
     for turn in range(k):
-        places[:, turn] = column = values.argmin(1)
-        found[:, turn] = values[rows, column]
-        values[rows, column] = np.iinfo(values.dtype).max
-    values[rows[:, None], places] = found
-    return torch.from_numpy(found), torch.from_numpy(places)
+        places.append(flat.reshape(values.shape).argmin(1))
+        found.append(flat[starts + places[-1]])
+        if turn < k - 1:
+            flat[starts + places[-1]] = np.iinfo(values.dtype).max
+    return torch.from_numpy(np.stack(found, 1)), torch.from_numpy(np.stack(places, 1))

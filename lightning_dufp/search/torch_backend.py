@@ -11,12 +11,12 @@ from lightning_dufp.search.select import smallest
 _CPU_TILE_VALUES = 6 << 20  # Below the 32 MB from which the allocator maps fresh pages for every tile.
 _GPU_TILE_VALUES = 1 << 26
 _ONEDNN_MIN_WORK = 1 << 25  # Below this, oneDNN's set-up for a new shape costs more than it saves.
-LIFT = 1.01  # At least any query's squared norm, so that no value falls below zero.
+_LIFT = 1.01  # At least any query's squared norm.
 
 
-def queries_per_tile(queries: Tensor, rows: int) -> int:
+def queries_per_tile(queries: Tensor, rows: int, cpu_values: int = _CPU_TILE_VALUES) -> int:
     """An even split, which leaves no sliver at the end."""
-    most = max(256, (_CPU_TILE_VALUES if queries.is_cpu else _GPU_TILE_VALUES) // rows)
+    most = max(256, (cpu_values if queries.is_cpu else _GPU_TILE_VALUES) // rows)
     return math.ceil(len(queries) / math.ceil(len(queries) / most))
 
 
@@ -30,17 +30,28 @@ def product(queries: Tensor, rows: Tensor, bias: Tensor | None = None) -> Tensor
     return F.linear(queries, rows, bias)
 
 
+def bias_of(row_norms: Tensor) -> Tensor:
+    """Added to a query's products, this makes them all negative, and nearer to zero for nearer rows."""
+    return (row_norms + _LIFT).div_(-2)
+
+
+def closest(biased: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    """Negative floats order in size as their bits do, and integers compare faster."""
+    bits, numbers = smallest(biased.view(torch.int32 if biased.dtype == torch.float32 else torch.int64), k)
+    return bits.view(biased.dtype), numbers
+
+
+def as_squared(biased: Tensor, query_norms: Tensor) -> Tensor:
+    return torch.sub(query_norms - _LIFT, biased, alpha=2)
+
+
 class TorchBackend:
     def __init__(self, device: torch.device) -> None:
         self.device = device
         self.name = f"torch on {device}"
 
     def nearest(self, queries: Tensor, rows: Tensor, row_norms: Tensor, k: int) -> tuple[Tensor, Tensor]:
-        bias, found = row_norms + LIFT, []
-        # Positive floats order as their bits do, and integers compare faster.
-        bits = torch.int32 if queries.dtype == torch.float32 else torch.int64
-        for part in queries.split(queries_per_tile(queries, len(rows))):
-            found.append(smallest(product(-2 * part, rows, bias).view(bits), k))
-        lifted, numbers = found[0] if len(found) == 1 else map(torch.cat, zip(*found, strict=True))
-        norms = torch.linalg.vector_norm(queries, dim=1, keepdim=True).square_()
-        return lifted.view(queries.dtype).add_(norms.sub_(LIFT)), numbers
+        bias, parts = bias_of(row_norms), queries.split(queries_per_tile(queries, len(rows)))
+        found = [closest(product(part, rows, bias), k) for part in parts]
+        values, numbers = found[0] if len(found) == 1 else map(torch.cat, zip(*found, strict=True))
+        return as_squared(values, torch.linalg.vector_norm(queries, dim=1, keepdim=True).square_()), numbers

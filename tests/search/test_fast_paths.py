@@ -87,7 +87,7 @@ def test_searches_equal_brute_force(path, problem):
 )
 def test_selection_equals_sorting(columns, k, distinct, dtype):
     values = torch.randint(distinct, (7, columns), generator=torch.Generator().manual_seed(columns)).to(dtype)
-    found, places = smallest(values, k := min(k, columns))
+    found, places = smallest(values.clone(), k := min(k, columns))
     assert torch.equal(found, values.sort().values[:, :k])
     assert torch.equal(values.gather(1, places), found)
     assert all(len(set(row)) == k for row in places.tolist())

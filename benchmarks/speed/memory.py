@@ -59,7 +59,7 @@ def peak(bank: int, pool: int) -> int:
 
 
 def memory() -> Iterator[str]:
-    rows, small, large = 400_000, 200_000, 2_200_000
+    rows, small, large = 400_000, 1_000_000, 4_000_000
     size, plain = rows * WIDTH * 4 / 1e6, peak(0, 20_000) / 1e6
     yield (
         f"- With a bank of {size:,.0f} MB, the callback adds {peak(rows, 20_000) / 1e6 - plain:,.0f} MB at its peak "

@@ -6,6 +6,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from benchmarks.speed.problems import synthetic
 from lightning_dufp import DuFP
 from lightning_dufp.arrays import unit_rows
 from lightning_dufp.search import bounds, plan, rival, shortlist
@@ -58,18 +59,21 @@ def test_bounds_are_never_above_the_radii(problem):
     index, queries, predicted, ks, screen = problem
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(bounds, "_SHALLOW_TILE_ROWS", 37)
+        patch.setattr(bounds, "_DEEP_TILE_ROWS", 29)
         assert (screen.lower_bounds(queries, ks, predicted).numpy() <= brute_radii(index, queries, ks)).all()
 
 
 @pytest.mark.parametrize("path", ["full", "pruned", "in rounds", "short lists", "one table"])
-@given(problems())
-def test_searches_equal_brute_force(path, problem):
+@given(problems(), st.booleans())
+def test_searches_equal_brute_force(path, problem, keep_sketches):
     index, queries, predicted, ks, screen = problem
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Costs, "worth_a_round", lambda *_: path == "in rounds")
         patch.setattr(shortlist, "_pays", lambda *_: path == "short lists")
         patch.setattr(ClassIndex, "_are_small", lambda *_: path == "one table")
         patch.setattr("lightning_dufp.search.index._TILE_VALUES", 3000)
+        patch.setattr(bounds, "_DEEP_TILE_ROWS", 29)
+        patch.setattr(bounds, "is_narrow", lambda *_: keep_sketches)
         patch.setattr(shortlist, "_list_size", lambda k: k + 3)
         found = predicted_and_rival(index, queries, predicted, ks, None if path == "full" else screen)
     radii, rows = np.maximum(brute_radii(index, queries, ks), 1e-6), np.arange(len(queries))
@@ -102,6 +106,16 @@ def test_structure_is_used_to_skip_most_classes(monkeypatch):
     assert 0 < sum(pairs) < 0.15 * 30 * 1500
     want = reference.dufp(bank @ lift, labels, pool[:50] @ lift, predicted[:50])
     np.testing.assert_allclose(ranking.ambiguity[:50], want.ambiguity, atol=1e-3)
+
+
+def test_rivals_at_nearly_one_distance_are_told_apart(monkeypatch):
+    problem = synthetic("decaying", 30_000, 2000, 512, 14)
+    pairs, kth = [], rival.kth_of_pairs
+    monkeypatch.setattr(rival, "kth_of_pairs", lambda *arguments: pairs.append(len(arguments[3])) or kth(*arguments))
+    ranking = DuFP().fit(problem.bank, problem.labels).rank(problem.pool, problem.predicted)
+    assert 0 < sum(pairs) < 0.4 * 14 * 2000
+    want = reference.dufp(problem.bank, problem.labels, problem.pool[:10], problem.predicted[:10])
+    np.testing.assert_allclose(ranking.ambiguity[:10], want.ambiguity, atol=2e-3)
 
 
 def test_pivots_serve_a_dense_pool(monkeypatch):

@@ -15,8 +15,7 @@ import torch
 from torch import Tensor
 
 from lightning_dufp.search.index import ClassIndex
-from lightning_dufp.search.select import smallest
-from lightning_dufp.search.torch_backend import product, queries_per_tile
+from lightning_dufp.search.torch_backend import as_bits, least_products, product, queries_per_tile
 
 EXTRA_COLUMNS = 5  # The leftover length, and two columns for each side's squared norm.
 _SHALLOW_TILE_ROWS, _DEEP_TILE_ROWS = 2048, 24_576
@@ -89,39 +88,32 @@ class Screen:
         return numbers, self._as_radii(least[:, -1], moved + bank_moved)
 
     def _as_radii(self, bits: Tensor, moved: Tensor) -> Tensor:
+        # A square that rounding made negative sorts below all others, and ends as a bound of 0.
         squared = bits.view(self.dtype).float() * (1 - _OUTPUT_ROUNDING) - _SQUARED_SLACK
         return (squared.clamp_min(0).sqrt() - moved).clamp_min(0)
 
-    @property
-    def _bits(self) -> torch.dtype:
-        # Positive floats order as their bits do, and integer minima are several times faster. A square that
-        # rounding made negative sorts below all of them, and ends as a bound of 0.
-        return torch.int16 if self.dtype == torch.bfloat16 else torch.int32
-
     def _first(self, sketches: Tensor) -> tuple[Tensor, Tensor]:
         """One product spans many small classes."""
-        shape = (len(self.index.counts), len(sketches))
-        least = torch.full(shape, torch.inf, dtype=self.dtype, device=self.index.device).view(self._bits)
-        moved = torch.zeros((), dtype=torch.float32, device=self.index.device)
-        step = queries_per_tile(sketches, min(len(self.index.rows), _SHALLOW_TILE_ROWS), _SHALLOW_TILE_VALUES)
-        for slab_at, slab in self.index.tiles(0, len(self.index.rows)):
+        index, starts = self.index, self.index.starts
+        least = as_bits(sketches.new_full((len(index.counts), len(sketches)), torch.inf))
+        moved = torch.zeros((), dtype=torch.float32, device=index.device)
+        step = queries_per_tile(sketches, min(len(index.rows), _SHALLOW_TILE_ROWS), _SHALLOW_TILE_VALUES)
+        for slab_at, slab in index.tiles(0, len(index.rows)):
             slab, slab_moved = self._sketch(slab, as_query=False)
             moved = torch.maximum(moved, slab_moved.max())
             for number, tile in enumerate(slab.split(_SHALLOW_TILE_ROWS)):
                 at = slab_at + number * _SHALLOW_TILE_ROWS
-                slots = range(
-                    bisect_right(self.index.starts, at) - 1, bisect_right(self.index.starts, at + len(tile) - 1)
-                )
-                sizes = [min(self.index.starts[s + 1], at + len(tile)) - max(self.index.starts[s], at) for s in slots]
+                slots = range(bisect_right(starts, at) - 1, bisect_right(starts, at + len(tile) - 1))
+                sizes = [min(starts[s + 1], at + len(tile)) - max(starts[s], at) for s in slots]
                 for part, so_far in zip(
                     sketches.split(step), least[slots.start : slots.stop].split(step, 1), strict=True
                 ):
-                    squared = product(tile, part).view(self._bits)
+                    squared = as_bits(product(tile, part))
                     torch.minimum(so_far, torch.stack([piece.amin(0) for piece in squared.split(sizes)]), out=so_far)
         return least, moved
 
     def _kth(self, sketches: Tensor, ks: list[int], skip: Tensor) -> tuple[Tensor, Tensor]:
-        kth = torch.zeros(len(ks), len(sketches), dtype=self._bits, device=self.index.device)
+        kth = as_bits(sketches.new_zeros(len(ks), len(sketches)))
         moved = torch.zeros((), dtype=torch.float32, device=self.index.device)
         for slot, k in enumerate(ks):
             if len(asking := (skip != slot).nonzero()[:, 0]):
@@ -133,10 +125,9 @@ class Screen:
         """The ``count`` least products with one class, ascending; their rows; and how far its sketches moved."""
         values, numbers, moved = [], [], []
         for at, tile, tile_moved in self._class_sketches(slot):
-            parts = sketches.split(queries_per_tile(sketches, len(tile)))
-            found = [smallest(product(part, tile).view(self._bits), min(count, len(tile))) for part in parts]
-            values.append(torch.cat([part[0] for part in found]))
-            numbers.append(torch.cat([part[1] for part in found]) + at)
+            least, places = least_products(sketches, tile, min(count, len(tile)))
+            values.append(as_bits(least))
+            numbers.append(places.add_(at))
             moved.append(tile_moved)
         if len(values) == 1:
             return values[0], numbers[0], moved[0]
@@ -151,9 +142,7 @@ class Screen:
             return ((at, tile, moved.max()) for at, tile, moved in made)
         if slot not in self._kept:
             _, tiles, moves = zip(*made, strict=True)
-            size, moved = (
-                math.ceil((stop - start) / math.ceil((stop - start) / _DEEP_TILE_ROWS)),
-                torch.cat(moves).max(),
-            )
-            self._kept[slot] = [(start + i * size, tile, moved) for i, tile in enumerate(torch.cat(tiles).split(size))]
+            joined, moved = torch.cat(tiles), torch.cat(moves).max()
+            size = math.ceil(len(joined) / math.ceil(len(joined) / _DEEP_TILE_ROWS))
+            self._kept[slot] = [(start + i * size, tile, moved) for i, tile in enumerate(joined.split(size))]
         return self._kept[slot]

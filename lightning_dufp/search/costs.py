@@ -33,9 +33,10 @@ class Costs:
             return share * len(self.index.rows) * (self._product(listed_by) + _LIST_PER_ROW)
         return share * (self.all_classes + len(self.ks) * self.index.width * _COPY_PER_VALUE)
 
-    def screening(self, rank: int | None) -> float:
+    def screening(self, rank: int | None, deep: bool = False) -> float:
         classes = len(self.ks)
-        bounds = len(self.index.rows) * (self._product(rank) + _MINIMUM_PER_ROW) + classes * _MINIMUM_PER_PAIR
+        per_row, per_pair = (_SELECT_PER_ROW, _SELECT_PER_PAIR) if deep else (_MINIMUM_PER_ROW, _MINIMUM_PER_PAIR)
+        bounds = len(self.index.rows) * (self._product(rank) + per_row) + classes * per_pair
         return self._sketching(rank) + bounds + (_TRIAL + classes * _CALL) / self.queries
 
     def pivoting(self, step: int, listed_by: int | None) -> float:

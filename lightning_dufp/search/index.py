@@ -9,7 +9,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_dufp.search.backends import Backend
-from lightning_dufp.search.torch_backend import TorchBackend, as_squared, bias_of, closest
+from lightning_dufp.search.select import smallest
+from lightning_dufp.search.torch_backend import TorchBackend, as_bits, as_squared, bias_of
 
 MIN_RADIUS = 1e-6
 # A float32 squared distance between unit vectors is off by a few 1e-7. That matters to the logarithm of a short
@@ -149,8 +150,8 @@ class ClassIndex:
             rows = self.rows[span].to(self.device, torch.float32)
             torch.addmm(bias[span], part, rows.T, out=table[at : at + len(part), : len(rows)])
             at += len(part)
-        least, places = closest(table, max(ks) + 1)
-        squared = as_squared(least, torch.linalg.vector_norm(queries, dim=1).square()[asking, None])
+        least, places = smallest(as_bits(table), max(ks) + 1)
+        squared = as_squared(least.view(table.dtype), torch.linalg.vector_norm(queries, dim=1).square()[asking, None])
         k, start = (torch.tensor(values, device=self.device)[slots, None] for values in (ks, self.starts))
         around = F.pad(squared, (1, 0), value=-torch.inf).gather(1, torch.cat([k - 1, k, k + 1], 1))
         return around, start + places.gather(1, torch.cat([0 * k, k - 1], 1))

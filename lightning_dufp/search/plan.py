@@ -14,7 +14,6 @@ _SKETCH_WIDTHS = (32, 64, 128)
 _MUST_SAVE = 0.8
 _PIVOT_STEP, _MIN_PIVOTS = 32, 32
 _MAX_DIRECTIONS_FOR_PIVOTS = 64  # In more, no query has a pivot near it.
-_DEEP_FROM = 4000  # Rows in a class, from which selecting the k-th is cheap beside the product.
 
 
 class _Option(NamedTuple):
@@ -38,7 +37,7 @@ def choose_screen(index: ClassIndex, queries: Tensor, predicted: Tensor, ks: lis
     for screen in _screens(index, trial, hopeful, ks):
         share = trial.share_after_screen(screen.basis, screen.deep)
         # Short lists are not counted on here: under a loose bound they settle nothing.
-        if (cost := costs.screening(screen.rank) + costs.searching(share)) < best.cost:
+        if (cost := costs.screening(screen.rank, screen.deep) + costs.searching(share)) < best.cost:
             best = _Option(cost, screen, share)
     if not try_pivots or trial.directions > _MAX_DIRECTIONS_FOR_PIVOTS:
         return best.screen
@@ -57,9 +56,5 @@ def _screens(index: ClassIndex, trial: Trial, ranks: list[int | None], ks: list[
     if projected := [rank for rank in ranks if rank is not None and 2 * rank > trial.directions]:
         widest = trial.principal_directions(projected[-1])
         bases += [widest[:, :rank].contiguous() for rank in projected]
-
-    def is_deep(basis: Tensor | None) -> bool:
-        columns = index.width if basis is None else basis.shape[1]
-        return max(ks) > 1 and len(index.rows) // len(ks) * max(1, columns // 64) >= _DEEP_FROM
-
-    return [Screen(index, trial.centre, basis, is_deep(basis), sketch_dtype(index.device.type)) for basis in bases]
+    depths, dtype = (False, True) if max(ks) > 1 else (False,), sketch_dtype(index.device.type)
+    return [Screen(index, trial.centre, basis, deep, dtype) for basis in bases for deep in depths]

@@ -30,15 +30,24 @@ def product(queries: Tensor, rows: Tensor, bias: Tensor | None = None) -> Tensor
     return F.linear(queries, rows, bias)
 
 
+def as_bits(values: Tensor) -> Tensor:
+    """Floats of one sign order in size as their bits do, and integers compare several times faster."""
+    return values.view({2: torch.int16, 4: torch.int32, 8: torch.int64}[values.element_size()])
+
+
+def least_products(queries: Tensor, rows: Tensor, k: int, bias: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """For each query, the ``k`` products that are least as bits, ascending, and their rows."""
+    # Made beforehand: results that lay between the tiles would keep the allocator from reusing a tile's memory.
+    values, numbers = queries.new_empty(len(queries), k), queries.new_empty(len(queries), k, dtype=torch.int64)
+    step = queries_per_tile(queries, len(rows))
+    for part in (slice(at, at + step) for at in range(0, len(queries), step)):
+        as_bits(values)[part], numbers[part] = smallest(as_bits(product(queries[part], rows, bias)), k)
+    return values, numbers
+
+
 def bias_of(row_norms: Tensor) -> Tensor:
     """Added to a query's products, this makes them all negative, and nearer to zero for nearer rows."""
     return (row_norms + _LIFT).div_(-2)
-
-
-def closest(biased: Tensor, k: int) -> tuple[Tensor, Tensor]:
-    """Negative floats order in size as their bits do, and integers compare faster."""
-    bits, numbers = smallest(biased.view(torch.int32 if biased.dtype == torch.float32 else torch.int64), k)
-    return bits.view(biased.dtype), numbers
 
 
 def as_squared(biased: Tensor, query_norms: Tensor) -> Tensor:
@@ -51,7 +60,5 @@ class TorchBackend:
         self.name = f"torch on {device}"
 
     def nearest(self, queries: Tensor, rows: Tensor, row_norms: Tensor, k: int) -> tuple[Tensor, Tensor]:
-        bias, parts = bias_of(row_norms), queries.split(queries_per_tile(queries, len(rows)))
-        found = [closest(product(part, rows, bias), k) for part in parts]
-        values, numbers = found[0] if len(found) == 1 else map(torch.cat, zip(*found, strict=True))
+        values, numbers = least_products(queries, rows, k, bias_of(row_norms))
         return as_squared(values, torch.linalg.vector_norm(queries, dim=1, keepdim=True).square_()), numbers

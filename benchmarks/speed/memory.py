@@ -1,14 +1,17 @@
 """Peak memory of ``trainer.predict``, capture included. Each figure comes from a fresh process. Linux only."""
 
+import logging
 import multiprocessing
 import re
 import tempfile
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pytorch_lightning as pl
 import torch
 from torch import Tensor, nn
@@ -43,30 +46,45 @@ class Wide(pl.LightningModule):
         return self.head(self.body(batch[0]))
 
 
-def _peak(bank: int, pool: int) -> int:
-    reference, inputs = (DataLoader(Drawn(size), 512, collate_fn=tuple) for size in (bank, pool))
-    with tempfile.TemporaryDirectory() as folder, redirect_stdout(None):
-        callbacks = [DuFPCallback(reference=reference, report=False)] if bank else []
-        trainer = pl.Trainer(callbacks=callbacks, accelerator="cpu", default_root_dir=folder, enable_progress_bar=False)
-        trainer.predict(Wide(), inputs, return_predictions=False)
+def _peak_so_far() -> int:
     return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
-def peak(bank: int, pool: int) -> int:
-    """In bytes. A bank of 0 means no callback."""
+class LastBatch(pl.Callback):
+    def on_predict_batch_end(self, trainer: pl.Trainer, module: Any, out: Any, batch: Any, batch_idx: int) -> None:
+        if batch_idx + 1 == trainer.num_predict_batches[0]:
+            self.peak = _peak_so_far()
+
+
+def _peaks(bank: int, pool: int) -> tuple[int, int]:
+    logging.disable(logging.WARNING)
+    warnings.filterwarnings("ignore", module="pytorch_lightning")
+    reference, inputs = (DataLoader(Drawn(size), 512, collate_fn=tuple) for size in (bank, pool))
+    with tempfile.TemporaryDirectory() as folder, redirect_stdout(None):
+        callbacks = [last := LastBatch(), *([DuFPCallback(reference=reference, report=False)] if bank else [])]
+        trainer = pl.Trainer(callbacks=callbacks, accelerator="cpu", default_root_dir=folder, enable_progress_bar=False)
+        trainer.predict(Wide(), inputs, return_predictions=False)
+    return last.peak, _peak_so_far()
+
+
+def peaks(bank: int, pool: int) -> np.ndarray:
+    """In bytes, at the pool's last batch and at the end. A bank of 0 means no callback."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as worker:
-        return worker.submit(_peak, bank, pool).result()
+        return np.array(worker.submit(_peaks, bank, pool).result())
 
 
 def memory() -> Iterator[str]:
     rows, small, large = 400_000, 1_000_000, 4_000_000
-    size, plain = rows * WIDTH * 4 / 1e6, peak(0, 20_000) / 1e6
+    size, plain = rows * WIDTH * 4 / 1e6, peaks(0, 20_000)[1] / 1e6
+    added = peaks(rows, 20_000)[1] / 1e6 - plain
     yield (
-        f"- With a bank of {size:,.0f} MB, the callback adds {peak(rows, 20_000) / 1e6 - plain:,.0f} MB at its peak "
-        f"to a process of {plain:,.0f} MB. 1.3 times the bank plus 500 MB is {1.3 * size + 500:,.0f} MB."
+        f"- With a bank of {size:,.0f} MB, the callback adds {added:,.0f} MB at its peak to a process of "
+        f"{plain:,.0f} MB. 1.3 times the bank plus 500 MB is {1.3 * size + 500:,.0f} MB."
     )
-    with_it, without = ((peak(bank, large) - peak(bank, small)) / (large - small) for bank in (700, 0))
+    with_it, without = ((peaks(bank, large) - peaks(bank, small)) / (large - small) for bank in (700, 0))
+    streaming, at_the_end = with_it - without
     yield (
-        f"- From {small:,} to {large:,} pool inputs, the peak grows by {with_it:.0f} bytes for each with the callback, "
-        f"and by {without:.0f} without. An input's features take {WIDTH * 4:,} bytes."
+        f"- From {small:,} to {large:,} labelled pool inputs, the callback adds {streaming:.0f} bytes for each to the "
+        f"peak while they stream, and {at_the_end:.0f} once they are ranked, measured and logged. Lightning itself "
+        f"adds {without[1]:.0f}. An input's features take {WIDTH * 4:,} bytes."
     )

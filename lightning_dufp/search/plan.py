@@ -42,7 +42,8 @@ def choose_screen(index: ClassIndex, queries: Tensor, predicted: Tensor, ks: lis
     if not try_pivots or trial.directions > _MAX_DIRECTIONS_FOR_PIVOTS:
         return best.screen
 
-    pivots, rank = Pivots(index, _PIVOT_STEP, best.screen), best.screen and best.screen.rank
+    pivots = Pivots(index, _PIVOT_STEP, best.screen)
+    rank = None if best.screen is None else best.screen.rank
     to_beat = best.cost - costs.searching(best.share_left) + costs.searching(best.share_left, rank)
     budget = to_beat - costs.pivoting(_PIVOT_STEP, rank)
     if costs.searching(least_share, rank) >= budget:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from lightning_dufp.rankers.banked import BankRanker
 from lightning_dufp.rankers.base import Evidence
+from lightning_dufp.search.neighbours import Neighbours
 
 _NEIGHBOURS = 4
 _RIVALS = 3
@@ -64,11 +65,11 @@ class FusedDuFP(BankRanker):
         index, queries = self._queries(features, layer)
         ordered, pairs = slots.flatten().sort(stable=True)
         present, sizes = ordered.unique_consecutive(return_counts=True)
-        means, nearest = [], []
+        neighbours, means, nearest = Neighbours(index, queries, slots, _NEIGHBOURS), [], []
         for slot, asking in zip(
             present.tolist(), (pairs // slots.shape[1]).to(index.device).split(sizes.tolist()), strict=True
         ):
-            distances, rows = index.distances(queries.index_select(0, asking), _NEIGHBOURS, slot)
+            distances, rows = neighbours.distances(asking, slot)
             means.append(distances.clamp_min(_MIN_DISTANCE).log().mean(1))
             nearest.append(rows[:, 0])
         back = pairs.argsort()

@@ -16,6 +16,7 @@ MIN_RADIUS = 1e-6
 # A float32 squared distance between unit vectors is off by a few 1e-7. That matters to the logarithm of a short
 # distance, and to the order of two that nearly tie.
 _ROUNDING = 2e-6
+NEAR_DUPLICATE = 1000 * _ROUNDING
 _SHORT = 0.25
 _SPARE = 8
 _TILE_VALUES = 1 << 22
@@ -90,7 +91,7 @@ class ClassIndex:
         """Like ``nearest``, but not squared, and in float64 for queries that nearly duplicate a row."""
         squared, numbers = self.nearest(queries, k, slot)
         squared = squared.double()
-        if len(close := (squared[:, 0] < 1000 * _ROUNDING).nonzero()[:, 0]):
+        if len(close := (squared[:, 0] < NEAR_DUPLICATE).nonzero()[:, 0]):
             squared[close], numbers[close] = self.nearest(queries[close].double(), k, slot)
         return squared.clamp_min(MIN_RADIUS**2).sqrt(), numbers
 

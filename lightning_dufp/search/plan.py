@@ -8,12 +8,14 @@ from lightning_dufp.search.bounds import EXTRA_COLUMNS, Screen, sketch_dtype
 from lightning_dufp.search.costs import Costs
 from lightning_dufp.search.index import ClassIndex
 from lightning_dufp.search.pivots import Pivots
+from lightning_dufp.search.shortlist import list_pays
 from lightning_dufp.search.trial import Trial
 
 _SKETCH_WIDTHS = (32, 64, 128)
 _MUST_SAVE = 0.8
 _PIVOT_STEP, _MIN_PIVOTS = 32, 32
 _MAX_DIRECTIONS_FOR_PIVOTS = 64  # In more, no query has a pivot near it.
+_MIN_QUERIES_TO_SKETCH = 512  # Sketching a class costs about as much as searching it for half as many.
 
 
 class _Option(NamedTuple):
@@ -49,6 +51,19 @@ def choose_screen(index: ClassIndex, queries: Tensor, predicted: Tensor, ks: lis
     if costs.searching(least_share, rank) >= budget:
         return best.screen
     return pivots if costs.searching(trial.share_after_pivots(pivots.among(queries)), rank) < budget else best.screen
+
+
+def choose_lister(index: ClassIndex, queries: Tensor, slots: Tensor, k: int) -> Screen | None:
+    """A screen to list the ``k`` nearest rows, where each query searches its row of ``slots``."""
+    classes = len(index.counts)
+    ranks = [columns - EXTRA_COLUMNS for columns in _SKETCH_WIDTHS[1:]]
+    ranks = [rank for rank in ranks if list_pays(index, rank, len(index.rows) // classes, k)]
+    if not ranks or slots.numel() < _MIN_QUERIES_TO_SKETCH * classes:
+        return None
+    trial = Trial(index, queries, slots[:, 0], [k] * classes)
+    if trial.directions > ranks[-1] / 2:
+        return None
+    return Screen(index, trial.centre, trial.principal_directions(ranks[-1]), True, sketch_dtype(index.device.type))
 
 
 def _screens(index: ClassIndex, trial: Trial, ranks: list[int | None], ks: list[int]) -> list[Screen]:

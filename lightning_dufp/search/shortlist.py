@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_dufp.search.bounds import Screen, is_narrow
-from lightning_dufp.search.index import ClassIndex, Found, in_doubt
+from lightning_dufp.search.index import NEAR_DUPLICATE, ClassIndex, Found, in_doubt
 
 _MIN_QUERIES = 50
 _MIN_SHRINK = 40  # A listed row costs as much as some ten rows of a dense product.
@@ -39,6 +39,19 @@ def _squared_distances(index: ClassIndex, queries: Tensor, numbers: Tensor) -> T
         )
         products = torch.sparse.sampled_addmm(pattern, queries, index.rows.T, beta=0).values().view(numbers.shape)
     return index.norms[numbers] + torch.linalg.vector_norm(queries, dim=1, keepdim=True).square() - 2 * products
+
+
+def listed_distances(
+    index: ClassIndex, screen: Screen | None, queries: Tensor, k: int, slot: int
+) -> tuple[Tensor, Tensor, Tensor] | None:
+    """The ``k`` nearest listed rows' distances and numbers, and which queries they settle. None if no list pays."""
+    if screen is None or not _pays(index, screen, slot, len(queries), k):
+        return None
+    numbers, floor = screen.shortlist(queries, slot, min(_list_size(k), index.counts[slot]))
+    numbers = numbers.sort().values
+    squared, places = _squared_distances(index, queries, numbers).topk(min(k, index.counts[slot]), largest=False)
+    settled = (squared[:, -1] <= floor.square()) & (squared[:, 0] >= NEAR_DUPLICATE)
+    return squared.double().clamp_min(0).sqrt(), numbers.gather(1, places), settled
 
 
 def kth_of_pairs(

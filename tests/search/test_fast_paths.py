@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.speed.problems import synthetic
-from lightning_dufp import DuFP
+from lightning_dufp import DuFP, FusedDuFP
 from lightning_dufp.arrays import unit_rows
-from lightning_dufp.search import bounds, plan, rival, shortlist
+from lightning_dufp.search import bounds, neighbours, plan, rival, shortlist
 from lightning_dufp.search.backends import choose_backend
 from lightning_dufp.search.bounds import Screen
 from lightning_dufp.search.costs import Costs
@@ -116,6 +116,35 @@ def test_rivals_at_nearly_one_distance_are_told_apart(monkeypatch):
     assert 0 < sum(pairs) < 0.4 * 14 * 2000
     want = reference.dufp(problem.bank, problem.labels, problem.pool[:10], problem.predicted[:10])
     np.testing.assert_allclose(ranking.ambiguity[:10], want.ambiguity, atol=2e-3)
+
+
+@given(problems())
+def test_listed_neighbours_equal_brute_force(problem):
+    index, queries, predicted, ks, screen = problem
+    lister = screen.lister if isinstance(screen, Pivots) else screen
+    apart = np.linalg.norm(queries.double().numpy()[:, None] - index.rows.double().numpy(), axis=2).clip(1e-6)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(neighbours, "choose_lister", lambda *_: lister)
+        patch.setattr(neighbours, "_MIN_SETTLED", 0)
+        patch.setattr(shortlist, "_pays", lambda *_: True)
+        patch.setattr(shortlist, "_list_size", lambda k: k + 3)
+        search = neighbours.Neighbours(index, queries, predicted[:, None], ks[0])
+        for slot, part in enumerate(np.split(apart, index.starts[1:-1], axis=1)):
+            distances, rows = search.distances(torch.arange(len(queries)), slot)
+            np.testing.assert_allclose(distances, np.sort(part)[:, : ks[0]], rtol=5e-4)
+            np.testing.assert_allclose(np.take_along_axis(apart, rows.numpy(), 1), distances, rtol=5e-4)
+
+
+def test_fused_reads_a_wide_layer_from_short_lists(monkeypatch):
+    problem = synthetic("decaying", 8000, 700, 512, 4)
+    ranker, in_full, distances = FusedDuFP().fit(problem.bank, problem.labels), [], ClassIndex.distances
+    monkeypatch.setattr(ClassIndex, "distances", lambda *args: in_full.append(len(args[1])) or distances(*args))
+    listed = ranker.rank(problem.pool, problem.predicted)
+    assert sum(in_full) < 0.2 * 4 * 700
+    in_full.clear()
+    monkeypatch.setattr(neighbours, "choose_lister", lambda *_: None)
+    np.testing.assert_allclose(listed.score, ranker.rank(problem.pool, problem.predicted).score, atol=1e-4)
+    assert sum(in_full) == 4 * 700
 
 
 def test_pivots_serve_a_dense_pool(monkeypatch):

@@ -9,12 +9,13 @@ from pathlib import Path
 
 from benchmarks.machine import describe_machine
 from benchmarks.speed import problems, search
+from benchmarks.speed.fused import fused
 from benchmarks.speed.memory import memory
 from benchmarks.speed.overhead import overhead
 from benchmarks.study.config import SUBJECTS, SubjectConfig
 from benchmarks.study.subject import Subject
 
-PARTS = ("real", "synthetic", "largest", "memory", "overhead")
+PARTS = ("real", "synthetic", "fused", "largest", "memory", "overhead")
 
 
 def main() -> None:
@@ -30,6 +31,7 @@ def main() -> None:
     parts = {
         "real": search.compare({name: partial(problems.real, s) for name, s in subjects.items()}, args.rounds),
         "synthetic": search.compare(problems.SYNTHETIC, args.rounds),
+        "fused": fused(subjects.values(), args.rounds),
         "largest": chain(search.largest("decaying"), search.largest("isotropic")),
         "memory": memory(),
         "overhead": overhead(subjects["fashion"], args.rounds),

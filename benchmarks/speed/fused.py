@@ -3,10 +3,9 @@
 from collections.abc import Iterable, Iterator
 from functools import partial
 
-import numpy as np
 from torch import Tensor
 
-from benchmarks.speed.search import DEVICE, seconds
+from benchmarks.speed.search import DEVICE, best_seconds
 from benchmarks.study.features import Seen, Trained
 from benchmarks.study.subject import Subject
 from lightning_dufp import DuFP, FusedDuFP
@@ -28,6 +27,6 @@ def fused(subjects: Iterable[Subject], rounds: int) -> Iterator[str]:
         widths = ", ".join(str(layer.shape[1]) for layer in whole.layers)
         for pool in (whole.first(subject.config.pool_size), whole):
             runs = [partial(_run, ranker, trained.train, pool) for ranker in (DuFP, FusedDuFP)]
-            plain, ours = np.min([[seconds(run) for run in runs] for _ in range(rounds)], 0)
+            plain, ours = best_seconds(runs, rounds)
             times = f"{plain:.3f} | {ours:.3f} | {ours / plain:.1f}"
             yield f"| {subject.name} | {widths} | {len(pool.labels):,} | {times} |"

@@ -2,7 +2,7 @@
 
 import statistics
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import faiss
 import numpy as np
@@ -23,6 +23,11 @@ def seconds(work: Callable[[], object]) -> float:
     if DEVICE.type == "cuda":
         torch.cuda.synchronize()
     return time.perf_counter() - start
+
+
+def best_seconds(runs: Sequence[Callable[[], object]], rounds: int) -> np.ndarray:
+    """The runs take turns, so that a slow spell of the machine falls on all of them."""
+    return np.min([[seconds(run) for run in runs] for _ in range(rounds)], 0)
 
 
 def _classes(problem: Problem) -> Iterator[tuple[np.ndarray, int]]:
@@ -94,7 +99,7 @@ def compare(problems: dict[str, Callable[[], Problem]], rounds: int) -> Iterator
             lambda here=here: dufp(here, "faiss"),
             lambda here=here: dufp(here),
         ]
-        best = np.min([[seconds(run) for run in runs] for _ in range(rounds)], 0)
+        best = best_seconds(runs, rounds)
         times = " | ".join(f"{value:.3f}" for value in (seconds(lambda problem=problem: sklearn_loop(problem)), *best))
         ratios.append(best[0] / best[-1])
         yield f"| {name} | {problem.shape} | {times} | {ratios[-1]:.2f} | {error_in_score(problem):.0e} |"

@@ -41,16 +41,22 @@ def _squared_distances(index: ClassIndex, queries: Tensor, numbers: Tensor) -> T
     return index.norms[numbers] + torch.linalg.vector_norm(queries, dim=1, keepdim=True).square() - 2 * products
 
 
+def _read_list(index: ClassIndex, screen: Screen, queries: Tensor, k: int, slot: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The listed rows, their squared distances, and a squared distance that no other row of the class is within."""
+    numbers, floor = screen.shortlist(queries, slot, min(_list_size(k), index.counts[slot]))
+    numbers = numbers.sort().values
+    return numbers, _squared_distances(index, queries, numbers), floor.square()
+
+
 def listed_distances(
     index: ClassIndex, screen: Screen | None, queries: Tensor, k: int, slot: int
 ) -> tuple[Tensor, Tensor, Tensor] | None:
     """The ``k`` nearest listed rows' distances and numbers, and which queries they settle. None if no list pays."""
     if screen is None or not _pays(index, screen, slot, len(queries), k):
         return None
-    numbers, floor = screen.shortlist(queries, slot, min(_list_size(k), index.counts[slot]))
-    numbers = numbers.sort().values
-    squared, places = _squared_distances(index, queries, numbers).topk(min(k, index.counts[slot]), largest=False)
-    settled = (squared[:, -1] <= floor.square()) & (squared[:, 0] >= NEAR_DUPLICATE)
+    numbers, listed, floor = _read_list(index, screen, queries, k, slot)
+    squared, places = listed.topk(min(k, index.counts[slot]), largest=False)
+    settled = (squared[:, -1] <= floor) & (squared[:, 0] >= NEAR_DUPLICATE)
     return squared.double().clamp_min(0).sqrt(), numbers.gather(1, places), settled
 
 
@@ -78,13 +84,10 @@ def _short_lists(
         pairs, k, start = slice(start, start + size), ks[slot], start + size
         if _pays(index, screen, slot, size, k):
             part = queries.index_select(0, asking[pairs])
-            numbers, floor = screen.shortlist(part, slot, min(_list_size(k), index.counts[slot]))
-            numbers = numbers.sort().values
-            squared, places = F.pad(_squared_distances(index, part, numbers), (0, 1), value=torch.inf).topk(
-                k + 1, largest=False
-            )
+            numbers, listed, floor = _read_list(index, screen, part, k, slot)
+            squared, places = F.pad(listed, (0, 1), value=torch.inf).topk(k + 1, largest=False)
             found.nearest[pairs], found.kth[pairs] = numbers.gather(1, places[:, [0, k - 1]]).unbind(1)
             found.squared[pairs] = index.squared_distance(part, found.kth[pairs])
             around = F.pad(squared, (1, 0), value=-torch.inf)[:, k - 1 :]
-            unsettled[pairs] = (found.squared[pairs] > floor.square()) | in_doubt(around)
+            unsettled[pairs] = (found.squared[pairs] > floor) | in_doubt(around)
     return found, unsettled

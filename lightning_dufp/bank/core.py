@@ -1,8 +1,9 @@
 """The bank: unit-length features, grouped by true class."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -50,13 +51,20 @@ class HeldOut:
 
 @dataclass(eq=False)
 class Bank:
-    """``layers[0]`` is the penultimate layer. ``positions`` are places in the reference data, or -1."""
+    """``layers[0]`` is the penultimate layer. ``positions`` are places in the reference data, or -1.
+
+    ``norms`` has the rows' lengths before they were made 1, for each layer. ``probe`` (tensors) and ``notes`` (JSON)
+    hold what the callback's checks need later.
+    """
 
     layers: list[Tensor]
     labels: Tensor
     positions: Tensor
     origin: Origin | None = None
     held_out: HeldOut | None = None
+    norms: list[Tensor] | None = None
+    probe: dict[str, Tensor] = field(default_factory=dict)
+    notes: dict[str, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -109,14 +117,16 @@ def assemble(
 
     destination = torch.full((len(labels),), -1).index_copy(0, rows, torch.arange(len(rows)))
     layers = [torch.empty(len(rows), width, dtype=storage.dtype) for width in widths]
+    norms = [torch.empty(len(rows)) for _ in widths]
     start = 0
     for chunk in chunks:
         places = destination[start : start + len(chunk[0])]
         start += len(places)
-        for layer, raw in zip(layers, chunk, strict=True):
+        for layer, lengths, raw in zip(layers, norms, chunk, strict=True):
             step = max(1, _SLICE_VALUES // raw.shape[1])
             for part, to in zip(raw.split(step), places.split(step), strict=True):
                 if not (keep := to >= 0).all():
                     part, to = part[keep], to[keep]
                 layer.index_copy_(0, to, unit_rows(part).to("cpu", storage.dtype))
-    return Bank(layers, labels[rows], keys[rows])
+                lengths.index_copy_(0, to, torch.linalg.vector_norm(part.float(), dim=1).cpu())
+    return Bank(layers, labels[rows], keys[rows], norms=norms)

@@ -20,10 +20,13 @@ def save_bank(bank: Bank, path: PathLike, ranker: dict[str, Any]) -> None:
     """``ranker`` holds the name and settings of the ranker that the bank was built for."""
     tensors = {"labels": bank.labels, "positions": bank.positions}
     tensors |= {f"features.{i}": layer for i, layer in enumerate(bank.layers)}
+    tensors |= {f"norms.{i}": lengths for i, lengths in enumerate(bank.norms or [])}
+    tensors |= {f"probe.{name}": values for name, values in bank.probe.items()}
     if (held_out := bank.held_out) is not None:
         tensors |= {"validation.outputs": held_out.outputs, "validation.labels": held_out.labels}
         tensors |= {f"validation.features.{i}": layer for i, layer in enumerate(held_out.layers)}
     header = {"format": FORMAT_VERSION, "ranker": ranker, "origin": bank.origin and asdict(bank.origin)}
+    header["notes"] = bank.notes
     with atomic_path(path) as scratch:
         try:
             save_file({k: v.contiguous() for k, v in tensors.items()}, scratch, {_HEADER_KEY: json.dumps(header)})
@@ -68,6 +71,8 @@ def _bank(tensors: dict[str, Any], header: dict[str, Any]) -> Bank:
     whole = bank.layers and all(layer.ndim == 2 and len(layer) == len(bank) for layer in bank.layers)
     if not whole or len(bank.positions) != len(bank) or (bank.labels.diff() < 0).any() or len(bank.classes) < 2:
         raise ValueError("its tensors do not fit together")
+    bank.norms, bank.notes = layers("norms") or None, header.get("notes", {})
+    bank.probe = {name.removeprefix("probe."): x for name, x in tensors.items() if name.startswith("probe.")}
     if origin := header["origin"]:
         bank.origin = Origin(**{**origin, "earlier": tuple(origin["earlier"])})
     if "validation.labels" in tensors:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +15,7 @@ from lightning_dufp.errors import DuFPError, missing_extra
 from lightning_dufp.files import PathLike
 from lightning_dufp.metrics.functional import budget_count, curve_in_order, summarise
 from lightning_dufp.ranking import file
+from lightning_dufp.ranking.checks import Check
 from lightning_dufp.ranking.varied import pick_varied
 
 
@@ -48,6 +49,9 @@ class Ranking:
         classes: How many classes the model has, if known.
         ranker: The ranker's name.
         drifted: Whether the pool is too unlike the validation data to trust ``fault_probability``.
+        checks: The outcome of the callback's checks: ``"weights"``, ``"data"``, ``"rows"`` and ``"logits"``.
+        pool_id: A hash of the pool's inputs in their order. It is the same whatever model ranked them.
+        sketch: A short summary of each input's features, from which ``Review`` learns.
     """
 
     score: Tensor
@@ -66,6 +70,9 @@ class Ranking:
     classes: int | None = None
     ranker: str = "DuFP"
     drifted: bool = False
+    checks: dict[str, Check] = field(default_factory=dict)
+    pool_id: str | None = None
+    sketch: Tensor | None = None
 
     @cached_property
     def order(self) -> Tensor:

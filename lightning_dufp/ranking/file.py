@@ -14,6 +14,7 @@ from torch import Tensor
 from lightning_dufp.errors import DuFPError, missing_extra
 from lightning_dufp.files import PathLike, atomic_path
 from lightning_dufp.ranking.cells import protect, unprotect
+from lightning_dufp.ranking.checks import Check
 
 if TYPE_CHECKING:
     from lightning_dufp.ranking.core import Ranking
@@ -54,6 +55,8 @@ def _about(ranking: "Ranking") -> str:
             "class_names": list(ranking.class_names) if ranking.class_names else None,
             "integer_ids": all(isinstance(value, int | None) for value in ranking.ids or [""]),
             "drifted": ranking.drifted,
+            "checks": {name: check.to_json() for name, check in ranking.checks.items()},
+            "pool_id": ranking.pool_id,
         }
     )
 
@@ -152,7 +155,8 @@ def _arguments(table: dict[str, Any], about: dict[str, Any]) -> tuple[Tensor, in
     }
     if values["score"].isnan().any():
         raise ValueError("a score is NaN")
-    values["ids"] = table.get("id")
+    values["ids"], values["pool_id"] = table.get("id"), about.get("pool_id")
+    values["checks"] = {name: Check.from_json(stored) for name, stored in about.get("checks", {}).items()}
     return (
         positions,
         about["positions"],

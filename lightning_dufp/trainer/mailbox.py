@@ -41,7 +41,7 @@ class Mailbox:
 
     def post(self, state: dict[str, Any], results: list[dict[str, Ranking]]) -> None:
         plain = [
-            {name: {f.name: getattr(r, f.name) for f in fields(r)} for name, r in by_name.items()}
+            {name: {f.name: getattr(r, f.name) for f in fields(r) if f.name != "checks"} for name, r in by_name.items()}
             for by_name in results
         ]
         older = list(self.open().glob("*.letter"))

@@ -1,24 +1,54 @@
-"""The ``lightning-dufp`` command. Nothing heavy is imported until the arguments are parsed."""
+"""The ``lightning-dufp`` command.
+
+Each command is the module of its name here, with ``add_arguments(parser)`` and ``run(arguments)``, which may return an
+exit status. Only the chosen one is imported, and it imports what is slow to load inside ``run``.
+"""
 
 import sys
 import warnings
+from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
+from importlib import import_module
 
-from lightning_dufp.cli.arguments import build_parser
+from lightning_dufp import __version__
 from lightning_dufp.errors import DuFPError
+
+COMMANDS = {
+    "demo": "train a small model on made-up digits, and rank its likeliest faults; downloads nothing",
+    "label": "label a run's suspects in the browser",
+    "select": "write the next inputs to label to a sheet",
+    "evaluate": "count the faults found; with every input labelled, give APFD and TRC",
+    "report": "write an HTML page of the top suspects",
+    "rank": "rank a pool from saved arrays, with no Trainer",
+    "info": "describe a saved bank",
+    "doctor": "check the installation, and test each device and backend",
+}
+
+
+def parse(argv: Sequence[str]) -> Namespace:
+    parser = ArgumentParser(prog="lightning-dufp", description="Rank a classifier's likeliest faults, and label them.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    chosen = next((word for word in argv if not word.startswith("-")), None)
+    for name, purpose in COMMANDS.items():
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        if name == chosen:
+            module = import_module(f"{__name__}.{name.replace('-', '_')}")
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
+    return parser.parse_args(argv)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = build_parser().parse_args(argv)
-    from lightning_dufp.cli import commands
-
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="backslashreplace")  # A class name may not fit the console's code page.
+    arguments = parse(sys.argv[1:] if argv is None else argv)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
         try:
-            getattr(commands, arguments.command)(arguments)
+            return arguments.run(arguments) or 0
         except (DuFPError, OSError) as error:
             print(f"error: {error}", file=sys.stderr)
             return 1
-    return 0
+        except KeyboardInterrupt:
+            return 130

@@ -4,14 +4,18 @@ import json
 import re
 import zipfile
 import zlib
+from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from safetensors import SafetensorError, safe_open
 
 from lightning_dufp.errors import DuFPError
 from lightning_dufp.labelling.text import read_bytes, readings
+
+if TYPE_CHECKING:
+    from lightning_dufp.ranking.core import Ranking
 
 _ARRAY_FILES = (".npy", ".npz", ".safetensors")
 
@@ -68,3 +72,11 @@ def read_list(argument: str, usual_key: str) -> Any:
     if not isinstance(entries, list):
         raise DuFPError(f"{path} must hold one JSON list.")
     return entries
+
+
+def read_pool(arguments: Namespace, ranking: "Ranking") -> tuple[Any, Any]:
+    """Return ``--pool`` and ``--reference``, each indexed by position, or None if it was not given."""
+    pool = read_list(arguments.pool, "pool") if arguments.pool else None
+    if pool is not None and len(pool) != len(ranking.score):
+        raise DuFPError(f"The pool has {len(ranking.score):,} inputs, but {arguments.pool} has {len(pool):,} entries.")
+    return pool, read_list(arguments.reference, "reference") if arguments.reference else None

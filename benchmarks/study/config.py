@@ -1,6 +1,7 @@
 """A subject's config file."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import yaml
 
 SUBJECTS = Path(__file__).parents[2] / "configs" / "subjects"
+CONDITIONS = ("clean", "corrupted", "adversarial")
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,7 @@ class SubjectConfig:
     training: dict[str, Any] | None = None
     retrain_each_repeat: bool = False
     attack: dict[str, Any] = field(default_factory=dict)
+    conditions: Sequence[str] = CONDITIONS
 
     @classmethod
     def read(cls, path: Path) -> "SubjectConfig":

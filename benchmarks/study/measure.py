@@ -14,10 +14,11 @@ from torch import Tensor
 from benchmarks.baselines.datis import datis_select
 from benchmarks.baselines.mcp import mcp_order
 from benchmarks.study.cache import cached
+from benchmarks.study.config import CONDITIONS
 from benchmarks.study.data import Split, take
 from benchmarks.study.features import Seen, Trained
 from benchmarks.study.methods import METHODS, Method, as_scores
-from benchmarks.study.subject import CONDITIONS, Subject
+from benchmarks.study.subject import Subject
 from benchmarks.study.training import Recipe, checkpoint_after
 from examples.fashion_resnet import Classifier
 from lightning_dufp import DuFPCallback, rankers

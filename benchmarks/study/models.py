@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from examples.fashion_resnet import ResNet20
+from examples.fashion_resnet import Block, ResNet20
 
 
 class SmallViT(nn.Module):
@@ -29,6 +29,42 @@ class SmallViT(nn.Module):
     def forward(self, images: Tensor) -> Tensor:
         tokens = self.patches(images * 2 - 1).flatten(2).transpose(1, 2) + self.positions
         return self.head(self.norm(self.blocks(tokens)).mean(1))
+
+
+class ResNet8(ResNet20):
+    """ResNet-20 with one block in each stage."""
+
+    def __init__(self, classes: int) -> None:
+        super().__init__(classes)
+        self.blocks = nn.Sequential(Block(16, 16, 1), Block(16, 32, 2), Block(32, 64, 2))
+        self.to(memory_format=torch.channels_last)
+
+
+def _cnn(classes: int, widths: Sequence[int] = (16, 32, 64), hidden: int = 128) -> nn.Sequential:
+    net = nn.Sequential()
+    for inputs, outputs in pairwise([1, *widths]):
+        conv = nn.Conv2d(inputs, outputs, 3, padding=1, bias=False)
+        net.append(nn.Sequential(conv, nn.BatchNorm2d(outputs), nn.ReLU(), nn.MaxPool2d(2, ceil_mode=True)))
+    net.extend([nn.Flatten(), nn.Linear(16 * widths[-1], hidden), nn.ReLU(), nn.Linear(hidden, classes)])
+    return net.to(memory_format=torch.channels_last)
+
+
+class CharacterCNN(nn.Module):
+    """Reads the first bytes of a word."""
+
+    def __init__(self, classes: int, length: int = 14, width: int = 64) -> None:
+        super().__init__()
+        self.length = length
+        self.bytes = nn.Embedding(256, 24)
+        self.convolutions = nn.Sequential(
+            *(nn.Sequential(nn.Conv1d(inputs, width, 3, padding=1), nn.ReLU()) for inputs in (24, width))
+        )
+        self.head = nn.Sequential(nn.Linear(width, width), nn.ReLU(), nn.Linear(width, classes))
+
+    def forward(self, words: Sequence[str]) -> Tensor:
+        codes = [list(word.encode()[: self.length].ljust(self.length)) for word in words]
+        embedded = self.bytes(torch.tensor(codes, device=self.bytes.weight.device))
+        return self.head(self.convolutions(embedded.transpose(1, 2)).amax(2))
 
 
 def _mlp(classes: int, widths: Sequence[int]) -> nn.Sequential:
@@ -110,6 +146,9 @@ class ImageModel(nn.Module):
 
 _ARCHITECTURES: dict[str, Callable[..., nn.Module]] = {
     "resnet20": ResNet20,
+    "resnet8": ResNet8,
+    "cnn": _cnn,
+    "characters": CharacterCNN,
     "vit": SmallViT,
     "mlp": _mlp,
     "frozen-text": FrozenTextModel,

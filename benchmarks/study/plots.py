@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.figure import Figure
 
-from benchmarks.study.subject import CONDITIONS
+from benchmarks.study.config import CONDITIONS
 from benchmarks.study.tables import by_pool
 from lightning_dufp.metrics.functional import PAPER_BUDGETS
 

@@ -10,13 +10,13 @@ from torch import Tensor, nn
 
 from benchmarks.study.cache import cached
 from benchmarks.study.config import SubjectConfig
-from benchmarks.study.data import Inputs, Split, load_data
+from benchmarks.study.data import Data, Inputs, Split
 from benchmarks.study.image_shifts import attack_images, corrupt_images
 from benchmarks.study.models import FrozenTextModel, TextModel, build_model, run_in_batches
+from benchmarks.study.sources import load_data
 from benchmarks.study.text_shifts import attack_texts, corrupt_texts, vocabulary
 from benchmarks.study.training import Recipe, train
 
-CONDITIONS = ("clean", "corrupted", "adversarial")
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 
 
@@ -29,14 +29,17 @@ class Subject:
         self._models: dict[int, nn.Module] = {}
 
     @cached_property
+    def data(self) -> Data:
+        return load_data(self._data_roots, **self.config.data)
+
+    @cached_property
     def splits(self) -> dict[str, Split]:
-        labelled, test = load_data(self._data_roots, **self.config.data)
-        training, validation = labelled.hold_out(self.config.validation_size)
-        return {"train": training, "validation": validation, "test": test}
+        training, validation = self.data.train.hold_out(self.config.validation_size)
+        return {"train": training, "validation": validation, "test": self.data.test}
 
     @property
     def has_images(self) -> bool:
-        return isinstance(self.splits["train"].inputs, Tensor)
+        return getattr(self.splits["train"].inputs, "ndim", 0) == 4
 
     def model_seed(self, repeat: int) -> int:
         return repeat if self.config.retrain_each_repeat else 0
@@ -74,12 +77,23 @@ class Subject:
             self._models = {seed: model.to(DEVICE).eval().requires_grad_(False)}
         return self._models[seed]
 
+    def pool_rows(self, split: str, repeat: int) -> Tensor:
+        """Each repeat takes the next ``pool_size`` rows of the shuffled split, going round at its end.
+
+        A validation pool takes at most half of its split, so that the rest can calibrate the rankers.
+        """
+        count = len(self.splits[split])
+        size = min(self.config.pool_size, count // 2 if split == "validation" else count)
+        return torch.randperm(count, generator=torch.Generator().manual_seed(1)).roll(-repeat * size)[:size]
+
+    def shifted_pool(self, split: str, name: str) -> Split:
+        """One half of a really shifted set serves for validation, and the other for the test."""
+        source = self.data.shifted[name]
+        half = source.hold_out(len(source) // 2)[split == "test"]
+        return half.subset(torch.arange(min(len(half), self.config.pool_size)))
+
     def pool(self, split: str, condition: str, repeat: int) -> Split:
-        """Each repeat takes the next ``pool_size`` inputs of the shuffled split, going round at its end."""
-        source = self.splits[split]
-        size = min(self.config.pool_size, len(source))
-        shuffled = torch.randperm(len(source), generator=torch.Generator().manual_seed(1))
-        clean = source.subset(shuffled.roll(-repeat * size)[:size])
+        clean = self.splits[split].subset(self.pool_rows(split, repeat))
         if condition == "clean":
             return clean
         make = self._corrupt if condition == "corrupted" else self._attack_half

@@ -11,13 +11,11 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from lightning_dufp.arrays import require_rows
-from lightning_dufp.errors import DuFPError
 from lightning_dufp.files import PathLike, atomic_path
 from lightning_dufp.ranking.core import Ranking
 from lightning_dufp.reporting import figures
 from lightning_dufp.reporting.loggers import png
-from lightning_dufp.reporting.previews import Preview, Previews
+from lightning_dufp.reporting.previews import Preview, Previews, checked_previews
 from lightning_dufp.reporting.results import Results
 
 _SUSPECTS = 48
@@ -46,15 +44,9 @@ def write_report(
         preview: A function from an item of ``pool`` or ``reference`` to an image or a text.
         n: How many suspects to show.
     """
-    if pool is not None and len(pool) < len(ranking.score):
-        require_rows(len(ranking.score), pool, "the pool's inputs")
-    nearest = [side for side in (ranking.nearest_predicted, ranking.nearest_rival) if side is not None and len(side)]
-    if reference is not None and any(int(side.max()) >= len(reference) for side in nearest):
-        raise DuFPError(
-            f"The bank was built from more than these {len(reference):,} reference inputs. Give them all, in order."
-        )
+    previews = checked_previews(ranking, pool, reference, preview)
     results = Results({ranking.ranker: ranking}, None if labels is None else ranking._known(labels)[0])
-    write_page(results, path, Previews(pool, preview), Previews(reference, preview), n)
+    write_page(results, path, *previews, n)
 
 
 def write_page(results: Results, path: PathLike, pool: Previews, reference: Previews, n: float = _SUSPECTS) -> None:

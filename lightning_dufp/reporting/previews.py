@@ -1,68 +1,149 @@
-"""An input as a person would look at it: a thumbnail, or a text."""
+"""The inputs of a pool or of the reference data, by position, as a person would look at them."""
 
 import os
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 from PIL import Image
 from torch import Tensor
+from torch.utils.data import DataLoader, IterableDataset, Subset, TensorDataset
 
-_SIDE = 128
-_KEYS = ("image", "img", "pixel_values", "text", "sentence", "x")
-_IMAGE_FILES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".webp", ".tif", ".tiff")
+from lightning_dufp.errors import DuFPError
+from lightning_dufp.ranking.core import Ranking
+from lightning_dufp.reporting.contents import SMALL_PICTURE, Content, as_array, as_pictures, content_of, shrink
+
+THUMBNAIL = 128
+_SIDE = 320
+_REMEMBERED = 256  # The report, the loggers and the stored previews all begin with the same suspects.
+_CHUNK = 512
 
 Preview = Image.Image | str | None
+Convert = Callable[[Any], object]
+
+
+class Items(Protocol):
+    def __getitem__(self, position: int, /) -> Any: ...
+
+    def __len__(self) -> int: ...
+
+
+class _Rows:
+    """A pandas object's own ``[]`` goes by its index, which a shuffle or a filter has parted from the positions."""
+
+    def __init__(self, table: Any) -> None:
+        self._table = table.iloc[:, 0] if table.ndim == 2 and table.shape[1] == 1 else table
+
+    def __getitem__(self, position: int) -> Any:
+        return self._table.iloc[position]
+
+    def __len__(self) -> int:
+        return len(self._table)
+
+
+def by_position(items: Any, size: int | None, name: str) -> Items:
+    """Return ``items`` such that ``[i]`` is the input at position i, or refuse them.
+
+    Args:
+        items: A data set, a DataLoader, an array, a list, or a pandas Series or DataFrame.
+        size: How many positions there are, if that is known.
+        name: What to call ``items`` in an error.
+    """
+    if isinstance(items, DataLoader):
+        items = items.dataset
+    if hasattr(items, "iloc"):
+        items = _Rows(items)
+    if not _has_positions(items):
+        raise DuFPError(
+            f"{name} is a {type(items).__name__}, which does not hold one input at each position. Give a list, an "
+            "array or a data set, in the order of the data set that was ranked."
+        )
+    if size is not None and len(items) != size:
+        hint = " If the first is a header line, remove it." if len(items) == size + 1 else ""
+        raise DuFPError(
+            f"The pool has {size:,} inputs, but {name} has {len(items):,} entries, so they cannot be matched. Give "
+            f"one for each input, in the order of the data set that was ranked.{hint}"
+        )
+    return items
+
+
+def _has_positions(items: Any) -> bool:
+    if isinstance(items, str | bytes | os.PathLike | IterableDataset) or not hasattr(items, "__getitem__"):
+        return False
+    if isinstance(items, Mapping):
+        return all(position in items for position in range(len(items)))
+    return hasattr(items, "__len__") and getattr(items, "ndim", 1) > 0
 
 
 class Previews:
-    """``items`` is anything that can be indexed by position: a data set, an array, or a list of texts or paths."""
+    """Looks up ``items``, and turns each into something to show. With no ``items`` there is nothing to show.
 
-    def __init__(self, items: Any, convert: Callable[[Any], Any] | None = None) -> None:
-        self._items, self._convert = items, convert
-        self._made: dict[int, Preview] = {}
+    Args:
+        items: Anything that ``by_position`` takes. What has no positions gives no previews.
+        convert: The user's function from an item to an image or a text.
+        side: The longest side of a picture, in pixels.
+    """
+
+    def __init__(self, items: Any, convert: Convert | None = None, side: int = _SIDE) -> None:
+        try:
+            self._items: Items | None = by_position(items, None, "")
+        except DuFPError:
+            self._items = None
+        self._convert, self._side = convert, side
+        self._made: dict[int, Content | None] = {}
+
+    @property
+    def available(self) -> bool:
+        return self._items is not None
 
     def __getitem__(self, position: int) -> Preview:
+        """A thumbnail or a text, where the input has one."""
+        content = self.content(position)
+        if isinstance(content, np.ndarray):
+            return Image.fromarray(shrink(content, THUMBNAIL)).convert("RGB")
+        return content if isinstance(content, str) else None
+
+    def content(self, position: int) -> Content | None:
         if self._items is None or position < 0:
             return None
-        if position not in self._made:
-            item = self._items[position]
-            self._made[position] = _preview(self._convert(item) if self._convert else item)
-        return self._made[position]
+        if position in self._made:
+            return self._made[position]
+        item = self._items[position]
+        content = content_of(self._convert(item) if self._convert else item, self._side)
+        if len(self._made) < _REMEMBERED:
+            self._made[position] = content
+        return content
+
+    def contents(self, positions: Sequence[int]) -> Iterator[Content | None]:
+        """Like ``content`` for each position in turn, but small pictures in one array are converted many at a time."""
+        for start in range(0, len(positions), _CHUNK):
+            chunk = positions[start : start + _CHUNK]
+            pictures = None if self._convert else _small_pictures(self._items, chunk)
+            yield from map(self.content, chunk) if pictures is None else pictures
 
 
-def _preview(item: Any) -> Preview:
-    if isinstance(item, Mapping):
-        return next((found for key in _KEYS if (found := _preview(item.get(key))) is not None), None)
-    if isinstance(item, tuple | list):
-        return _preview(item[0]) if item else None
-    if isinstance(item, str | os.PathLike):
-        text = str(item)
-        if not (text.lower().endswith(_IMAGE_FILES) and os.path.isfile(text)):
-            return text
-        with Image.open(text) as image:
-            return _preview(image)
-    if isinstance(item, Tensor):
-        item = item.detach().cpu().float().numpy()
-    if isinstance(item, np.ndarray):
-        item = _image(item)
-    if not isinstance(item, Image.Image):
+def _small_pictures(items: object, positions: Sequence[int]) -> np.ndarray | None:
+    # By exact type, because a subclass may have a `__getitem__` of its own.
+    if type(items) is Subset:
+        return _small_pictures(items.dataset, [int(items.indices[position]) for position in positions])
+    if type(items) is TensorDataset:
+        items = items.tensors[0]
+    if not isinstance(items, Tensor | np.ndarray) or items.ndim < 3 or np.prod(items.shape[1:]) > 3 * SMALL_PICTURE:
         return None
-    small = item.convert("RGB")
-    small.thumbnail((_SIDE, _SIDE))
-    return small
+    return as_pictures(as_array(items[list(positions)]))
 
 
-def _image(array: np.ndarray) -> Image.Image | None:
-    if array.ndim == 3 and array.shape[0] in (1, 3, 4):
-        array = array.transpose(1, 2, 0)
-    if array.ndim == 3 and array.shape[2] == 1:
-        array = array[:, :, 0]
-    is_picture = array.ndim == 2 or (array.ndim == 3 and array.shape[2] in (3, 4))
-    if not is_picture or min(array.shape[:2]) < 4 or array.dtype.kind not in "biuf":
-        return None
-    if array.dtype != np.uint8:
-        array = np.nan_to_num(array.astype(np.float32), posinf=0, neginf=0)
-        low, high = min(array.min(), 0), max(array.max(), 1)  # Undoes a normalisation, and leaves [0, 1] alone.
-        array = (255 * (array - low) / (high - low)).round().astype(np.uint8)
-    return Image.fromarray(np.ascontiguousarray(array))
+def checked_previews(
+    ranking: Ranking, pool: Any, reference: Any, convert: Convert | None, side: int = _SIDE
+) -> tuple[Previews, Previews]:
+    """Return the previews of a user's ``pool`` and ``reference``, having checked that they fit ``ranking``."""
+    if pool is not None:
+        pool = by_position(pool, len(ranking.score), "`pool`")
+    if reference is not None:
+        reference = by_position(reference, None, "`reference`")
+        sides = (ranking.nearest_predicted, ranking.nearest_rival)
+        if any(rows is not None and len(rows) and int(rows.max()) >= len(reference) for rows in sides):
+            raise DuFPError(
+                f"The bank was built from more than these {len(reference):,} reference inputs. Give them all, in order."
+            )
+    return Previews(pool, convert, side), Previews(reference, convert, side)

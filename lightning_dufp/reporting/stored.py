@@ -1,0 +1,167 @@
+"""Previews kept beside a ranking, for commands that have no data set at hand."""
+
+import hashlib
+import io
+import json
+import re
+import struct
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import safetensors.numpy
+from PIL import Image
+from safetensors import SafetensorError, safe_open
+
+from lightning_dufp.errors import warn
+from lightning_dufp.files import PathLike, atomic_path
+from lightning_dufp.ranking.core import Ranking
+from lightning_dufp.reporting.contents import SMALL_PICTURE, Content, compress
+from lightning_dufp.reporting.previews import Previews
+
+FORMAT_VERSION = 1
+MAX_BYTES = 32_000_000
+_ALWAYS, _FIRST = 100, 1000  # Suspects that are stored with their neighbours: however long it takes, and first.
+_LEAST_SECONDS = 0.05
+_HEADER_BYTES, _INDEX_BYTES = 1024, 16
+_SHAPE = struct.Struct("<HHB")
+_TEXT, _VALUES, _PIXELS, _JPEG = b"T", b"V", b"P", b"J"
+
+
+def _pack(content: Content) -> bytes:
+    if isinstance(content, str):
+        return _TEXT + content.encode(errors="replace")
+    if isinstance(content, dict):
+        return _VALUES + json.dumps(content).encode()
+    height, width = content.shape[:2]
+    if height * width > SMALL_PICTURE:
+        return _JPEG + compress(content)[1]
+    return _PIXELS + _SHAPE.pack(height, width, 1 if content.ndim == 2 else 3) + content.tobytes()
+
+
+def _unpack(record: bytes) -> Content:
+    kind, body = record[:1], record[1:]
+    if kind == _TEXT:
+        return body.decode()
+    if kind == _VALUES:
+        return dict(json.loads(body))
+    if kind == _JPEG:
+        return np.asarray(Image.open(io.BytesIO(body), formats=["JPEG"]))
+    pixels = np.frombuffer(body, np.uint8, offset=_SHAPE.size).reshape(_SHAPE.unpack_from(body))
+    return pixels[..., 0] if pixels.shape[2] == 1 else pixels
+
+
+def _digest(ranking: Ranking) -> str:
+    """Of whole numbers alone, which survive a spreadsheet's rounding."""
+    digest = hashlib.sha256(str(ranking.pool_id).encode())
+    for column in (ranking.prediction, ranking.rival, ranking.nearest_predicted, ranking.nearest_rival):
+        if column is not None:
+            digest.update(np.ascontiguousarray(column.cpu().numpy(), "<i8").data)
+    return digest.hexdigest()
+
+
+class _Packer:
+    """Takes previews of the pool and of the reference data, until the bytes or the time run out."""
+
+    def __init__(self, pool: Previews, reference: Previews) -> None:
+        self._previews = {"pool": pool, "reference": reference}
+        self.records: dict[str, dict[int, bytes]] = {"pool": {}, "reference": {}}
+        self._room = MAX_BYTES - _HEADER_BYTES
+
+    def take(self, part: str, positions: Sequence[int], deadline: float) -> bool:
+        """Return whether there is room and time for more."""
+        previews, records = self._previews[part], self.records[part]
+        if not previews.available:
+            return True
+        new = [position for position in dict.fromkeys(positions) if position >= 0 and position not in records]
+        for position, content in zip(new, previews.contents(new), strict=True):
+            if content is not None:
+                record = _pack(content)
+                self._room -= len(record) + _INDEX_BYTES
+                if self._room < 0:
+                    return False
+                records[position] = record
+            if time.perf_counter() > deadline:
+                return False
+        return True
+
+
+def save_previews(ranking: Ranking, path: PathLike, pool: Previews, reference: Previews, seconds: float = 1.0) -> None:
+    """Store the top suspects with their neighbours, and then as much of the rest as ``seconds`` and the size allow."""
+    if not pool.available:
+        return
+    deadline = time.perf_counter() + max(seconds, _LEAST_SECONDS)
+    order, packer = ranking.order, _Packer(pool, reference)
+    sides = [rows for rows in (ranking.nearest_predicted, ranking.nearest_rival) if rows is not None]
+
+    def suspects(start: int, stop: int, until: float = deadline) -> bool:
+        return packer.take("pool", order[start:stop].tolist(), until)
+
+    def neighbours(start: int, stop: int, until: float = deadline) -> bool:
+        return packer.take("reference", [row for rows in sides for row in rows[order[start:stop]].tolist()], until)
+
+    # A random draw may fall anywhere and needs no neighbours, so the whole pool comes before the later ones'.
+    steps = [
+        (take, start, start + _ALWAYS) for start in range(_ALWAYS, _FIRST, _ALWAYS) for take in (suspects, neighbours)
+    ]
+    steps += [
+        (take, start, start + 4096) for take in (suspects, neighbours) for start in range(_FIRST, len(order), 4096)
+    ]
+    more = suspects(0, _ALWAYS, np.inf) and neighbours(0, _ALWAYS, np.inf)
+    for take, start, stop in steps:
+        more = more and take(start, stop)
+    if packer.records["pool"]:
+        _write(packer.records, _digest(ranking), path)
+
+
+def _write(parts: dict[str, dict[int, bytes]], digest: str, path: PathLike) -> None:
+    arrays = {}
+    for part, records in parts.items():
+        arrays[f"{part}.positions"] = np.array(list(records), np.int64)
+        arrays[f"{part}.ends"] = np.cumsum([len(record) for record in records.values()], dtype=np.int64)
+        arrays[f"{part}.records"] = np.frombuffer(b"".join(records.values()), np.uint8)
+    about = {"kind": "previews", "format": str(FORMAT_VERSION), "ranking": digest}
+    with atomic_path(path) as scratch:
+        safetensors.numpy.save_file(arrays, scratch, about)
+
+
+class StoredPreviews(Previews):
+    def __init__(self, positions: np.ndarray, ends: np.ndarray, records: np.ndarray) -> None:
+        super().__init__(None)
+        bounds = [0, *ends.tolist()]
+        self._spans = dict(zip(positions.tolist(), map(slice, bounds, bounds[1:]), strict=True))
+        self._records = records
+
+    @property
+    def available(self) -> bool:
+        return bool(self._spans)
+
+    def content(self, position: int) -> Content | None:
+        span = self._spans.get(position)
+        return None if span is None else _unpack(self._records[span].tobytes())
+
+
+def load_previews(ranking: Ranking, ranking_path: PathLike) -> tuple[Previews, Previews]:
+    """Return the previews of the pool and of the reference data that lie beside a ranking's file, or empty ones."""
+    suffix = re.fullmatch(r"ranking(_\d+)", Path(ranking_path).stem)
+    path = Path(ranking_path).with_name(f"previews{suffix[1] if suffix else ''}.safetensors")
+    if not path.is_file():
+        return Previews(None), Previews(None)
+    try:
+        with safe_open(str(path), framework="numpy") as file:
+            about = file.metadata() or {}
+            if int(about["format"]) > FORMAT_VERSION:
+                cause = "is in a newer format. Upgrade lightning-dufp"
+            elif about["ranking"] != _digest(ranking):
+                cause = "belongs to another ranking. Run `predict` again with `report=True`"
+            else:
+                pool, reference = (
+                    StoredPreviews(*(file.get_tensor(f"{part}.{name}") for name in ("positions", "ends", "records")))
+                    for part in ("pool", "reference")
+                )
+                return pool, reference
+    except (SafetensorError, KeyError, ValueError):
+        cause = "is damaged. Run `predict` again"
+    warn(f"The stored previews are not used, because {path} {cause}, or give the pool's inputs yourself.")
+    return Previews(None), Previews(None)

@@ -1,0 +1,99 @@
+"""The previews that are kept beside a ranking."""
+
+import dataclasses
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import safetensors.numpy
+import torch
+
+from lightning_dufp import DuFPWarning, Ranking
+from lightning_dufp.reporting import stored
+from lightning_dufp.reporting.previews import Previews
+from lightning_dufp.reporting.stored import load_previews, save_previews
+
+SAMPLE = Path(__file__).parent.parent / "formats" / "previews-v1"
+GRADIENT = np.broadcast_to(np.arange(200, dtype=np.uint8)[:, None, None], (200, 100, 3))
+KINDS = ["naïve <b>", {"age": 41}, np.arange(20, dtype=np.uint8).reshape(4, 5), GRADIENT]
+
+
+def backwards(size):
+    """The last position is the top suspect, and position i has the neighbours 2i and 2i + 1."""
+    rows = torch.arange(size)
+    return Ranking(
+        score=rows.double(),
+        prediction=rows % 2,
+        rival=1 - rows % 2,
+        nearest_predicted=2 * rows,
+        nearest_rival=2 * rows + 1,
+    )
+
+
+def save_and_load(folder, ranking, pool, reference=None, **options):
+    save_previews(ranking, folder / "previews.safetensors", Previews(pool), Previews(reference), **options)
+    return load_previews(ranking, folder / "ranking.csv")
+
+
+def assert_holds_each_kind(pool, reference):
+    assert [pool.content(0), pool.content(1)] == ["naïve <b>", {"age": "41"}]
+    np.testing.assert_array_equal(pool.content(2), KINDS[2])
+    np.testing.assert_allclose(pool.content(3), GRADIENT.astype(int), atol=3)
+    assert [reference[row] for row in range(9)] == [*"abcdefgh", None]
+
+
+def test_each_kind_comes_back(tmp_path):
+    assert_holds_each_kind(*save_and_load(tmp_path, backwards(4), KINDS, list("abcdefghi")))
+
+
+def test_the_first_format_opens():
+    assert_holds_each_kind(*load_previews(backwards(4), SAMPLE / "ranking.csv"))
+
+
+def test_the_size_is_kept_and_the_top_suspects_come_first(tmp_path, monkeypatch):
+    monkeypatch.setattr(stored, "MAX_BYTES", 100_000)
+    images = torch.randint(256, (6000, 10, 10), dtype=torch.uint8)
+    pool, reference = save_and_load(tmp_path, backwards(3000), images[:3000], images, seconds=60)
+    assert 95_000 < (tmp_path / "previews.safetensors").stat().st_size <= 100_000
+    kept = [position for position in range(3000) if pool.content(position) is not None]
+    assert kept == list(range(2700, 3000))
+    np.testing.assert_array_equal(reference.content(2 * 2850 + 1), images[2 * 2850 + 1])
+
+
+def test_a_slow_data_set_is_read_for_the_top_suspects_alone(tmp_path):
+    class Slow(list):
+        def __getitem__(self, position):
+            time.sleep(0.001)
+            return str(position)
+
+    pool, _ = save_and_load(tmp_path, backwards(3000), Slow(range(3000)), seconds=0)
+    assert pool[2900] == "2900"
+    assert pool[2890] is None
+
+
+def test_with_time_to_spare_the_whole_pool_is_kept(tmp_path):
+    pool, reference = save_and_load(tmp_path, backwards(6000), [str(n) for n in range(6000)], ["x"] * 12000, seconds=60)
+    assert [pool[position] for position in range(6000)] == [str(n) for n in range(6000)]
+    assert reference[0] == "x"
+
+
+def test_nothing_to_show_writes_nothing(tmp_path):
+    assert not save_and_load(tmp_path, backwards(4), None)[0].available
+    assert not list(tmp_path.iterdir())
+
+
+def test_previews_that_do_not_fit_are_never_shown(tmp_path):
+    ranking, path = backwards(4), tmp_path / "previews.safetensors"
+    save_and_load(tmp_path, ranking, KINDS)
+
+    def refused(ranking, cause):
+        with pytest.warns(DuFPWarning, match=cause):
+            assert load_previews(ranking, tmp_path / "ranking.csv")[0].content(0) is None
+
+    refused(dataclasses.replace(ranking, pool_id="another"), "another ranking")
+    refused(dataclasses.replace(ranking, nearest_rival=ranking.nearest_predicted), "another ranking")
+    path.write_bytes(path.read_bytes()[:-9])
+    refused(ranking, "damaged")
+    safetensors.numpy.save_file({}, path, {"format": "2"})
+    refused(ranking, "newer format")

@@ -2,18 +2,23 @@
 
 import json
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 
 from lightning_dufp.bank.core import Bank, HeldOut, Origin
-from lightning_dufp.errors import DuFPError
+from lightning_dufp.bank.header import (
+    FORMAT_VERSION,
+    HEADER_KEY,
+    Header,
+    blaming_damage,
+    parse_header,
+    require_bank_file,
+)
+from lightning_dufp.bank.header import bank_info as bank_info
 from lightning_dufp.files import PathLike, atomic_path
-
-FORMAT_VERSION = 1
-_HEADER_KEY = "lightning_dufp"
+from lightning_dufp.files.machine import copy_to_map
 
 
 def save_bank(bank: Bank, path: PathLike, ranker: dict[str, Any]) -> None:
@@ -29,74 +34,34 @@ def save_bank(bank: Bank, path: PathLike, ranker: dict[str, Any]) -> None:
     header["notes"] = bank.notes
     with atomic_path(path) as scratch:
         try:
-            save_file({k: v.contiguous() for k, v in tensors.items()}, scratch, {_HEADER_KEY: json.dumps(header)})
+            save_file({k: v.contiguous() for k, v in tensors.items()}, scratch, {HEADER_KEY: json.dumps(header)})
         except SafetensorError as error:
             raise OSError(f"Could not write {path}: {error}") from error
 
 
 def load_bank(path: PathLike) -> tuple[Bank, dict[str, Any]]:
     """Open a bank, memory-mapped. Return it with the ranker's name and settings."""
-    if not Path(path).is_file():
-        raise DuFPError(f"There is no bank file at {path}. Give the path of a saved bank.safetensors.")
-    try:
-        with safe_open(str(path), framework="pt") as file:
-            header = _header(file.metadata(), path)
-            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 - not a dict
-        return _bank(tensors, header), dict(header["ranker"])
-    except DuFPError:
-        raise
-    except (SafetensorError, KeyError, TypeError, ValueError) as error:
-        raise DuFPError(
-            f"{path} is truncated, damaged or not a bank ({error}). Copy it again, or rebuild it from labelled data."
-        ) from None
+    require_bank_file(path)
+    local = copy_to_map(path)
+    with local.open("rb") as file:
+        header = parse_header(file, path)
+    with blaming_damage(path), safe_open(str(local), framework="pt") as file:
+        return _bank({name: file.get_tensor(name) for name in header.tensors}, header), header.ranker
 
 
-def _header(metadata: dict[str, str] | None, path: PathLike) -> dict[str, Any]:
-    if not metadata or _HEADER_KEY not in metadata:
-        raise DuFPError(f"{path} is a safetensors file, but not a bank. Give a file that lightning-dufp saved.")
-    header = json.loads(metadata[_HEADER_KEY])
-    if header["format"] > FORMAT_VERSION:
-        raise DuFPError(
-            f"{path} is in the newer bank format {header['format']}; this release reads up to {FORMAT_VERSION}. "
-            "Upgrade lightning-dufp."
-        )
-    return header
-
-
-def _bank(tensors: dict[str, Any], header: dict[str, Any]) -> Bank:
+def _bank(tensors: dict[str, Any], header: Header) -> Bank:
     def layers(prefix: str) -> list[Any]:
-        return [tensors[f"{prefix}.{i}"] for i in range(sum(name.startswith(prefix) for name in tensors))]
+        return [tensors[name] for name in header.numbered(prefix)]
 
     bank = Bank(layers("features"), tensors["labels"], tensors["positions"])
-    whole = bank.layers and all(layer.ndim == 2 and len(layer) == len(bank) for layer in bank.layers)
-    if not whole or len(bank.positions) != len(bank) or (bank.labels.diff() < 0).any() or len(bank.classes) < 2:
-        raise ValueError("its tensors do not fit together")
-    bank.norms, bank.notes = layers("norms") or None, header.get("notes", {})
+    if (bank.labels.diff() < 0).any() or len(bank.classes) < 2:
+        raise ValueError("its labels are out of order")
+    bank.norms, bank.notes = layers("norms") or None, header.notes
     bank.probe = {name.removeprefix("probe."): x for name, x in tensors.items() if name.startswith("probe.")}
-    if origin := header["origin"]:
+    if origin := header.origin:
         bank.origin = Origin(**{**origin, "earlier": tuple(origin["earlier"])})
     if "validation.labels" in tensors:
         bank.held_out = HeldOut(
             layers("validation.features"), tensors["validation.outputs"], tensors["validation.labels"]
         )
     return bank
-
-
-def bank_info(path: PathLike) -> dict[str, Any]:
-    """Describe a saved bank without reading its features."""
-    bank, ranker = load_bank(path)
-    return {
-        "inputs": len(bank),
-        "classes": len(bank.classes),
-        "smallest_class": int(bank.counts.min()),
-        "largest_class": int(bank.counts.max()),
-        "widths": [layer.shape[1] for layer in bank.layers],
-        "dtype": str(bank.layers[0].dtype).removeprefix("torch."),
-        "validation_inputs": 0 if bank.held_out is None else len(bank.held_out.labels),
-        "feature": bank.origin and bank.origin.feature,
-        "earlier_layers": list(bank.origin.earlier) if bank.origin else [],
-        "reference": bank.origin and bank.origin.reference,
-        "fingerprint": bank.origin and bank.origin.fingerprint,
-        "ranker": ranker,
-        "bytes": Path(path).stat().st_size,
-    }

@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from lightning_dufp.bank.file import bank_info
+    from lightning_dufp.bank.header import bank_info
     from lightning_dufp.callback import DuFPCallback
     from lightning_dufp.errors import DuFPError, DuFPWarning
     from lightning_dufp.labelling.labels import read_labels
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from lightning_dufp.rankers import DuFP, FusedDuFP
     from lightning_dufp.ranking.core import Ranking
     from lightning_dufp.reporting.page import write_report
+    from lightning_dufp.review.core import Review
 
 __version__ = "0.1.0"
 __all__ = [
@@ -27,6 +28,7 @@ __all__ = [
     "DuFPWarning",
     "FusedDuFP",
     "Ranking",
+    "Review",
     "bank_info",
     "read_labels",
     "write_report",
@@ -41,7 +43,8 @@ _HOMES = {
     "DuFPWarning": "errors",
     "FusedDuFP": "rankers",
     "Ranking": "ranking.core",
-    "bank_info": "bank.file",
+    "Review": "review.core",
+    "bank_info": "bank.header",
     "read_labels": "labelling.labels",
     "write_report": "reporting.page",
     "write_sheet": "labelling.sheet",

@@ -1,0 +1,1 @@
+"""Labels for one pool, the picks that learn from them, and the estimate of its faults."""

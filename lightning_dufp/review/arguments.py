@@ -1,0 +1,89 @@
+"""Users' positions and classes, checked. One bad value refuses them all."""
+
+import difflib
+from collections.abc import Iterable, Mapping, Sequence, Set
+from numbers import Integral, Real
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lightning_dufp.errors import DuFPError
+from lightning_dufp.review.records import Mask
+
+Values = ArrayLike | Iterable[int | str]
+_NOTHING = "Nothing of this call was stored."
+
+
+def _plain(value: object) -> object:
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _listed(values: Values, name: str) -> list[object]:
+    plain = _plain(values)
+    if isinstance(plain, Mapping | Set):
+        raise DuFPError(f"`{name}` must be a list, array or tensor, in a known order, not a {type(plain).__name__}.")
+    items = map(_plain, plain) if isinstance(plain, Iterable) and not isinstance(plain, str | bytes) else [plain]
+    return [item[0] if isinstance(item, list) and len(item) == 1 else item for item in items]
+
+
+def _whole(value: object) -> int | None:
+    if isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer()):
+        return int(float(value)) if abs(float(value)) < 2**53 else None
+    return None
+
+
+def as_positions(values: Values, ranked: Mask) -> list[int]:
+    positions = []
+    for value in _listed(values, "positions"):
+        if isinstance(value, bool):
+            raise DuFPError(f"`positions` holds {value}, as a mask does. Give the positions themselves. {_NOTHING}")
+        if (position := _whole(value)) is None or not 0 <= position < len(ranked):
+            raise DuFPError(
+                f"The position {value!r} is not in the pool, whose positions are the whole numbers from 0 to "
+                f"{len(ranked) - 1}. {_NOTHING}"
+            )
+        if not ranked[position]:
+            raise DuFPError(f"The position {position} was not ranked: the dataloader never yielded it. {_NOTHING}")
+        positions.append(position)
+    return positions
+
+
+def _as_class(value: object, names: Sequence[str], limit: int | None) -> int:
+    if isinstance(value, str):
+        if len(places := np.flatnonzero([name == value for name in names])) == 1:
+            return int(places[0])
+        near = difflib.get_close_matches(value, names, 1)
+        if len(places):
+            cure = f"The classes {places.tolist()} share that name, so give the number."
+        elif names:
+            cure = f"Did you mean {near[0]!r}?" if near else f"Use a class number, or a name such as {names[0]!r}."
+        else:
+            cure = "The ranking has no class names, so give the class as an integer."
+    elif (number := _whole(value)) is not None and 0 <= number < (limit or 2**31):
+        return number
+    else:
+        cure = f"Give a class name, or a whole number from 0{f' to {limit - 1}' if limit else ''}."
+        cure += " Leave out the inputs whose label you do not know; `withdraw` takes a label back." * (number == -1)
+    raise DuFPError(f"is not a class of this model. {cure}")
+
+
+def as_labelling(
+    positions: Values, labels: Values, ranked: Mask, names: Sequence[str] | None, classes: int | None
+) -> dict[int, int]:
+    """Return each position's class, in the order given."""
+    places, values = as_positions(positions, ranked), _listed(labels, "labels")
+    if len(places) != len(values):
+        raise DuFPError(
+            f"There are {len(places):,} positions and {len(values):,} labels. Give one for each. {_NOTHING}"
+        )
+    result: dict[int, int] = {}
+    seen: dict[str, int] = {}
+    for position, value in zip(places, values, strict=True):
+        if (key := repr(value)) not in seen:
+            try:
+                seen[key] = _as_class(value, names or (), len(names) if names else classes)
+            except DuFPError as error:
+                raise DuFPError(f"The label {key}, for position {position}, {error} {_NOTHING}") from None
+        if result.setdefault(position, seen[key]) != seen[key]:
+            raise DuFPError(f"The position {position} is given twice, with different labels. Keep one. {_NOTHING}")
+    return result

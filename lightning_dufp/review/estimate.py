@@ -1,0 +1,153 @@
+"""How many faults a pool has, from random draws. ``docs/review.md`` explains the method."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+
+import numpy as np
+
+from lightning_dufp.errors import DuFPError
+from lightning_dufp.review.hints import Hints
+from lightning_dufp.review.interval import margins
+from lightning_dufp.review.ledger import Ledger
+from lightning_dufp.review.records import Draw, Mask
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The faults in the whole pool, with a 95 % interval. Printing it gives a sentence.
+
+    Attributes:
+        faults: The estimated number of inputs that the model gets wrong.
+        low: The interval's lower end, which is never below `found`.
+        high: The interval's upper end.
+        inputs: The size of the pool.
+        labelled: How many inputs have a label.
+        found: The faults among those.
+        draws: How many labels of random draws the estimate rests on.
+        note: What limits the estimate, such as a draw that is partly unlabelled; usually empty.
+    """
+
+    faults: float
+    low: float
+    high: float
+    inputs: int
+    labelled: int
+    found: int
+    draws: int
+    note: str = ""
+
+    @property
+    def accuracy(self) -> float:
+        """The estimated share of the pool that the model gets right."""
+        return self._share_right(self.faults)
+
+    @property
+    def accuracy_low(self) -> float:
+        """The lower end of the accuracy's interval."""
+        return self._share_right(self.high)
+
+    @property
+    def accuracy_high(self) -> float:
+        """The upper end of the accuracy's interval."""
+        return self._share_right(self.low)
+
+    def _share_right(self, faults: float) -> float:
+        return 1 - faults / max(self.inputs, 1)
+
+    def to_dict(self) -> dict[str, object]:
+        """All figures, ready for JSON."""
+        return asdict(self) | {name: getattr(self, name) for name in ("accuracy", "accuracy_low", "accuracy_high")}
+
+    def __str__(self) -> str:
+        if self.labelled == self.inputs:
+            return (
+                f"All {self.inputs:,} inputs are labelled: {self.found:,} faults, an accuracy of {self.accuracy:.1%}."
+            )
+        return (
+            f"About {self.faults:,.0f} of the {self.inputs:,} inputs are faults (95% interval: {self.low:,.0f} to "
+            f"{self.high:,.0f}), so the accuracy is about {self.accuracy:.1%} ({self.accuracy_low:.1%} to "
+            f"{self.accuracy_high:.1%}). This rests on {self.draws:,} labels of random draws. {self.note}"
+        ).strip()
+
+
+def estimate_pool(ledger: Ledger, hints: Hints, predictions: str) -> Estimate:
+    """Estimate from the draws that can be trusted, and say what was left out. ``predictions`` is today's hash."""
+    known = ledger.labels >= 0
+    fault = known & (ledger.labels != hints.prediction)
+    inputs, labelled, found = len(hints.order), int(known.sum()), int(fault.sum())
+    if labelled == inputs:
+        return Estimate(float(found), float(found), float(found), inputs, labelled, found, 0)
+    answered = np.zeros_like(known)
+    answered[[position for position, source in ledger.arrivals.items() if source != "pick"]] = True
+    trained = max((handout.time for handout in ledger.handouts if handout.predictions != predictions), default="")
+    fresh = [draw for draw in ledger.draws if draw.predictions == predictions or draw.time > trained]
+    begun = [(draw, count) for draw in fresh if (count := reach(draw, known, answered))]
+    notes = []
+    if len(fresh) < len(ledger.draws):
+        notes.append(
+            "Draws that `dataset` handed out for training are left out, as this model may have learnt them. "
+            "`dataset(pool, draws=False)` keeps draws for the estimate."
+        )
+    if any(draw.predictions != predictions for draw, _ in begun):
+        notes.append("Some draws were made under another model. If this one was trained on them, it looks too good.")
+    asked = [draw.positions for draw in (*(draw for draw, _ in begun), *fresh[-1:])]
+    if waiting := len({position for rows in asked for position in rows[~known[rows]].tolist()}):
+        notes.append(
+            f"{waiting:,} drawn inputs have no label yet (`pending` lists them). Label them in the order given: one "
+            "that is passed over might be right or wrong, which widens the interval."
+        )
+    if not begun:
+        raise DuFPError(
+            " ".join(
+                [
+                    "There is no estimate yet, because it needs the labels of a random draw, and picks are not random.",
+                    *(notes if waiting else [*notes, "Draw with `sample`, and add those labels."]),
+                    f"All that is certain is that there are {found:,} to {found + inputs - labelled:,} faults.",
+                ]
+            )
+        )
+    return replace(_combine(begun, known, fault, hints), note=" ".join(notes))
+
+
+def reach(draw: Draw, known: Mask, answered: Mask) -> int:
+    """How far down a draw its labelling has got. As its order is random, that part is a sample too.
+
+    ``answered`` is for labels that did not come from picks: a pick that hits an abandoned draw must not revive it.
+    """
+    labelled, answers = known[draw.positions], answered[draw.positions]
+    if not answers.any():
+        return 0
+    if labelled.all():
+        return len(labelled)
+    lead = np.cumsum(answers.astype(np.int64) - ~labelled)
+    best = np.flatnonzero(answers & (lead == lead.max()))
+    return int(best[-1]) + 1 if lead.max() > 0 else 0
+
+
+def _combine(draws: Sequence[tuple[Draw, int]], known: Mask, fault: Mask, hints: Hints) -> Estimate:
+    """Each draw, with its ``reach``, estimates the faults that it was drawn from, and adds those known then.
+
+    That is unbiased whatever was picked before or after. The draws are averaged with weights that were fixed before
+    their labels were seen. A model of the faults is summed over the pool and corrected by the draws, so it can only
+    change the noise.
+    """
+    shares = np.array([count / draw.spread**2 for draw, count in draws])
+    weight, counted, chance = np.zeros((3, len(known)))
+    for (draw, count), share in zip(draws, shares / shares.sum(), strict=True):
+        rows, chances = draw.positions[:count], draw.chances[:count] * (count / len(draw.positions))
+        weight[rows] += share / chances
+        chance[rows] = np.maximum(chance[rows], chances)
+        counted[draw.excluded] += share
+    rows = np.flatnonzero((weight > 0) & known)
+    expected = hints.expected_faults(rows, fault[rows])
+    total = expected.sum() + ((weight + counted) * (fault - expected))[known].sum()
+    below, above = margins(fault[rows], expected[rows], weight[rows], chance[rows])
+    # An input that was passed over, or whose label was withdrawn, may be either: people skip the hard ones.
+    missing = (weight + counted) * ~known * hints.ranked
+    below, above = below + missing @ expected, above + missing @ (1 - expected)
+    # Later labels may contradict the draws. The interval then moves, whole, to what is still possible.
+    inputs, labelled, found = int(hints.ranked.sum()), int(known.sum()), int(fault.sum())
+    limits = found, found + inputs - labelled
+    faults = float(np.clip(total, *limits))
+    low, high = np.clip([faults - below, faults + above], *limits).tolist()
+    return Estimate(faults, low, high, inputs, labelled, found, len(rows))

@@ -12,7 +12,7 @@ import numpy as np
 from safetensors import SafetensorError, safe_open
 
 from lightning_dufp.errors import DuFPError
-from lightning_dufp.labelling.text import read_bytes, readings
+from lightning_dufp.tables.text import read_bytes, readings
 
 if TYPE_CHECKING:
     from lightning_dufp.ranking.core import Ranking

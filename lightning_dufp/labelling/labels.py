@@ -15,8 +15,8 @@ from lightning_dufp.arrays import UNKNOWN
 from lightning_dufp.errors import DuFPError
 from lightning_dufp.files import PathLike
 from lightning_dufp.labelling.table import Row, Table, read_tables, tidy
-from lightning_dufp.ranking.cells import unprotect
 from lightning_dufp.ranking.core import Ranking
+from lightning_dufp.tables.cells import unprotect
 
 _DECIMAL = re.compile(r"[+-]?\d{1,30}(?:[.,]\d*)?(?:e[+-]?\d{1,2})?", re.IGNORECASE)
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?:[., '’]\d{3}){1,9}(?:[.,]0{1,2})?")  # noqa: RUF001

@@ -15,9 +15,9 @@ from lightning_dufp.files import PathLike, atomic_path
 from lightning_dufp.labelling.labels import read_labels
 from lightning_dufp.labelling.table import read_tables
 from lightning_dufp.metrics.functional import budget_count
-from lightning_dufp.ranking.cells import protect
 from lightning_dufp.ranking.core import Ranking
 from lightning_dufp.ranking.varied import pick_varied
+from lightning_dufp.tables.cells import protect
 
 _MAX_CELL = 32_000  # Excel's limit is 32,767 characters.
 

@@ -11,8 +11,8 @@ from typing import Any
 
 from lightning_dufp.errors import DuFPError, missing_extra
 from lightning_dufp.files import PathLike
-from lightning_dufp.labelling.text import MAX_BYTES, read_bytes, readings
-from lightning_dufp.ranking.file import long_cells
+from lightning_dufp.tables.grid import _long_cells as long_cells
+from lightning_dufp.tables.text import MAX_BYTES, read_bytes, readings
 
 _HEADER_WITHIN = 100  # rows
 _END = "\uffff"

@@ -7,7 +7,8 @@ from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
-from lightning_dufp.metrics.functional import apfd, budget_count, check_shapes, trc
+from lightning_dufp.metrics.functional import apfd, check_shapes, trc
+from lightning_dufp.ranking.curve import budget_count
 
 
 class _FaultMetric(Metric):
@@ -53,12 +54,13 @@ class _FaultMetric(Metric):
 
 
 class APFD(_FaultMetric):
-    r"""Average percentage of fault detection, :math:`1 - \sum_i T_i / (P M) + 1 / (2P)`. See :func:`apfd`.
+    """Average percentage of fault detection, over batches and processes. The function `apfd` gives its formula.
 
-    >>> metric = APFD()
-    >>> metric.update(torch.tensor([0.9, 0.1, 0.5, 0.3]), torch.tensor([1, 0, 0, 1]))
-    >>> metric.compute().item()
-    0.625
+    Example:
+        >>> metric = APFD()
+        >>> metric.update(torch.tensor([0.9, 0.1, 0.5, 0.3]), torch.tensor([1, 0, 0, 1]))
+        >>> metric.compute().item()
+        0.625
     """
 
     def compute(self) -> Tensor:
@@ -66,13 +68,14 @@ class APFD(_FaultMetric):
 
 
 class TRC(_FaultMetric):
-    r"""Test relative coverage: the faults among the first B inputs, over :math:`\min(B, M)`. See :func:`trc`.
+    """Test relative coverage: the faults among the first B inputs, over the most that B inputs could hold.
 
     Args:
         budget: B as a count (an int), or as a fraction of all inputs seen (a float).
 
-    >>> TRC(budget=2)(torch.tensor([0.9, 0.1, 0.5, 0.3]), torch.tensor([1, 0, 0, 1])).item()
-    0.5
+    Example:
+        >>> TRC(budget=2)(torch.tensor([0.9, 0.1, 0.5, 0.3]), torch.tensor([1, 0, 0, 1])).item()
+        0.5
     """
 
     def __init__(self, budget: float = 0.1, **kwargs: Any) -> None:

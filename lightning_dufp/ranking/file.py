@@ -1,74 +1,34 @@
-"""A ranking as a CSV or Parquet table. ``docs/formats.md`` describes it."""
+"""Writes and reads a ranking as a CSV or Parquet table."""
 
-import csv
+import io
 import json
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from lightning_dufp.errors import DuFPError, missing_extra
-from lightning_dufp.files import PathLike, atomic_path
-from lightning_dufp.ranking.cells import protect, unprotect
+from lightning_dufp import files
+from lightning_dufp.errors import DuFPError, missing_extra, warn
+from lightning_dufp.kinds import Kind, kind_of, require_not
+from lightning_dufp.ranking import resaved
 from lightning_dufp.ranking.checks import Check
+from lightning_dufp.ranking.columns import ABOUT, FLOATS, FORMAT_VERSION, INTEGERS, about, columns, ids_crc
+from lightning_dufp.ranking.table import RankingTable
+from lightning_dufp.tables.cells import EXACT_INTEGERS, tidy, unprotect, whole_numbers
+from lightning_dufp.tables.writing import Column, csv_rows, quoted, text_cells
 
-if TYPE_CHECKING:
-    from lightning_dufp.ranking.core import Ranking
+_ROWS_PER_WRITE = 4096
+_REQUIRED = ("index", "score", "prediction", "rival")
+_CURE = "Give the ranking.csv that `predict` or `lightning-dufp rank` wrote."
 
-FORMAT_VERSION = 1
-_ABOUT = "about"
-_FLOATS = ("score", "ambiguity", "atypicality", "confidence", "fault_probability")
-_INTEGERS = ("parent_index", "prediction", "rival", "nearest_predicted", "nearest_rival")
-_COLUMNS = (
-    *("rank", "index", "parent_index", "id", "score", "ambiguity", "atypicality", "prediction", "rival", "confidence"),
-    *("fault_probability", "prediction_name", "rival_name", "nearest_predicted", "nearest_rival"),
-)
-_TEXTS = ("id", "prediction_name", "rival_name")
-_ROWS_PER_WRITE = 8192
+Columns = dict[str, Any]
 
 
-def columns(ranking: "Ranking", positions: Tensor, first_rank: int = 1) -> dict[str, Any]:
-    table: dict[str, Any] = {"rank": np.arange(len(positions)) + first_rank, "index": positions.numpy()}
-    for name in (*_FLOATS, *_INTEGERS):
-        if (values := getattr(ranking, name)) is not None:
-            table[name] = values[positions].numpy()
-    if ranking.ids is not None:
-        table["id"] = [ranking.ids[position] for position in positions.tolist()]
-    if ranking.class_names:
-        for name in ("prediction", "rival"):
-            table[f"{name}_name"] = [ranking._class_name(number) for number in table[name].tolist()]
-    return {name: table[name] for name in _COLUMNS if name in table}
-
-
-def _about(ranking: "Ranking") -> str:
-    return json.dumps(
-        {
-            "format": FORMAT_VERSION,
-            "ranker": ranking.ranker,
-            "inputs": len(ranking),
-            "positions": len(ranking.score),
-            "classes": ranking.classes,
-            "class_names": list(ranking.class_names) if ranking.class_names else None,
-            "integer_ids": all(isinstance(value, int | None) for value in ranking.ids or [""]),
-            "drifted": ranking.drifted,
-            "checks": {name: check.to_json() for name, check in ranking.checks.items()},
-            "pool_id": ranking.pool_id,
-        }
-    )
-
-
-def _is_parquet(path: PathLike) -> bool:
-    suffix = Path(path).suffix.lower()
-    if suffix not in (".csv", ".parquet"):
-        raise DuFPError(f"A ranking's file name must end in .csv or .parquet, and {path} does not.")
-    return suffix == ".parquet"
-
-
-def _parquet() -> Any:
+def _parquet() -> ModuleType:
     try:
         import pyarrow.parquet
     except ImportError:
@@ -76,89 +36,161 @@ def _parquet() -> Any:
     return pyarrow
 
 
-def write(ranking: "Ranking", path: PathLike) -> None:
-    if _is_parquet(path):
-        arrow = _parquet()
-        table = arrow.table(columns(ranking, ranking.order), metadata={_ABOUT: _about(ranking)})
-        with atomic_path(path) as scratch:
+def require_ranking_name(path: files.PathLike) -> None:
+    if files.suffix_of(path) not in (".csv", ".parquet"):
+        raise DuFPError(f"A ranking's file name must end in .csv or .parquet, and {path} does not.")
+
+
+def write_ranking(ranking: RankingTable, path: files.PathLike) -> None:
+    require_ranking_name(path)
+    _keep_labels(path)
+    with files.atomic_path(path) as scratch:
+        if files.suffix_of(path) == ".parquet":
+            arrow = _parquet()
+            table = arrow.table(columns(ranking, ranking.order), metadata={ABOUT: about(ranking)})
             arrow.parquet.write_table(table, scratch)
-        return
-    with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file)
-        writer.writerow([*columns(ranking, ranking.order[:0]), _ABOUT])
+        else:
+            _write_csv(ranking, scratch)
+
+
+def _keep_labels(path: files.PathLike) -> None:
+    """People type labels into ranking.csv itself, and the next `predict` must not cost them those."""
+    if kind_of(path) in (Kind.SHEET, Kind.STUDIO_EXPORT):
+        name = Path(files.name_of(path))
+        copies = (files.join(files.parent(path), f"{name.stem}.labelled-{n}{name.suffix}") for n in count(1))
+        files.copy_file(path, copy := next(copy for copy in copies if not files.exists(copy)))
+        warn(f"{path} had a column of labels, so it was kept as {copy} before the ranking took its place.")
+
+
+def _write_csv(ranking: RankingTable, path: Path) -> None:
+    with path.open("wb") as file:
+        file.write(",".join([*columns(ranking, ranking.order[:0]), ABOUT]).encode() + b"\r\n")
         for start in range(0, len(ranking), _ROWS_PER_WRITE):
             positions = ranking.order[start : start + _ROWS_PER_WRITE]
-            table = columns(ranking, positions, start + 1)
-            cells = [map(protect, values) if name in _TEXTS else values.tolist() for name, values in table.items()]
-            about = [_about(ranking) if start == 0 else "", *[""] * (len(positions) - 1)]
-            writer.writerows(zip(*cells, about, strict=True))
+            notes = [b"" if start else quoted(about(ranking)), *[b""] * (len(positions) - 1)]
+            file.write(csv_rows([*map(_cells, columns(ranking, positions, start + 1).values()), notes]))
 
 
-@contextmanager
-def long_cells() -> Iterator[None]:
-    """Thousands of class names, or one long text, pass the csv module's limit on a cell."""
-    usual = csv.field_size_limit(1 << 30)
+def _cells(values: Any) -> Column:
+    if not isinstance(values, list):
+        return np.asarray(values)
+    distinct = set(values)
+    if set(map(type, distinct)) == {int} and max(map(abs, distinct)) < EXACT_INTEGERS:
+        return np.array(values)
+    return list(map(dict(zip(distinct, text_cells(distinct), strict=True)).__getitem__, values))
+
+
+def read_ranking(path: files.PathLike) -> RankingTable:
+    """Read what ``write_ranking`` wrote, even after a spreadsheet has saved it again."""
+    if not files.is_file(path):
+        raise DuFPError(f"There is no ranking at {path}. {_CURE}")
+    require_not(path, "a ranking", (Kind.RANKING, Kind.SHEET, Kind.TEXT, Kind.EMPTY), _CURE)
+    doubtful = []
     try:
-        yield
-    finally:
-        csv.field_size_limit(usual)
-
-
-def _read_csv(path: PathLike) -> tuple[dict[str, Any], dict[str, Any]]:
-    with long_cells(), open(path, encoding="utf-8-sig", newline="") as file:
-        header, *rows = [row for row in csv.reader(file) if any(map(str.strip, row))] or [[]]
-    if _ABOUT not in header:
-        raise ValueError("its first line is not the comma-separated header; a spreadsheet may have saved it")
-    if ragged := [number for number, row in enumerate(rows, 2) if len(row) != len(header)]:
-        raise ValueError(f"row {ragged[0]} does not have the header's {len(header)} cells")
-    table = dict(zip(header, zip(*rows, strict=True) if rows else [()] * len(header), strict=True))
-    notes = [note for note in table[_ABOUT] if note]
-    about = json.loads(notes[0]) if rows else {"format": FORMAT_VERSION, "inputs": 0, "positions": 0}
-    if "id" in table:
-        return table | {"id": [(int if about["integer_ids"] else str)(unprotect(cell)) for cell in table["id"]]}, about
-    return table, about
-
-
-def read(path: PathLike) -> tuple[Tensor, int, dict[str, Any]]:
-    """Return the rows' positions, how many positions there are, and ``Ranking``'s arguments in row order."""
-    if not Path(path).is_file():
-        raise DuFPError(f"There is no ranking at {path}. Give the path of a ranking.csv or .parquet file.")
-    try:
-        if _is_parquet(path):
-            stored = _parquet().parquet.read_table(path)
-            table, about = stored.to_pydict(), json.loads(stored.schema.metadata[_ABOUT.encode()])
-        else:
-            table, about = _read_csv(path)
-        if about["format"] > FORMAT_VERSION:
-            raise DuFPError(f"{path} is in the newer ranking format {about['format']}. Upgrade lightning-dufp.")
-        return _arguments(table, about)
+        for table, guessed in _readings(files.local_copy(path).read_bytes(), path):
+            facts = _facts(table, path)
+            ranking = _ranking(table, facts)
+            if not guessed or _letters_are_right(ranking, table, facts):
+                return ranking
+            doubtful = doubtful or [ranking]
     except DuFPError:
         raise
-    except (KeyError, IndexError, TypeError, ValueError, OverflowError, csv.Error) as error:
-        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
-        cause = "it is not UTF-8 text" if isinstance(error, UnicodeError) else cause
-        raise DuFPError(
-            f"{path} is not a whole ranking file ({cause}). Use the file as it was written, and put labels in a "
-            "sheet from `lightning-dufp select`."
-        ) from None
+    except (AttributeError, LookupError, TypeError, ValueError, OverflowError) as error:
+        raise _not_whole(path, f"it lacks {error}" if isinstance(error, KeyError) else str(error)) from None
+    if not doubtful:
+        require_not(path, "a ranking", (Kind.TEXT, Kind.EMPTY), _CURE)
+        raise _not_whole(path, f"it has no header with the columns `index`, `score` and `{ABOUT}`")
+    warn(f"{path} is not UTF-8, so some letters of its ids may be wrong. Save it as CSV UTF-8. Its order is right.")
+    return doubtful[0]
 
 
-def _arguments(table: dict[str, Any], about: dict[str, Any]) -> tuple[Tensor, int, dict[str, Any]]:
-    positions = torch.from_numpy(np.array(table["index"], dtype=np.int64))
-    inside = ((positions >= 0) & (positions < about["positions"])).all()
-    if len(positions) != about["inputs"] or len(positions.unique()) != len(positions) or not inside:
-        raise ValueError(f"it should have {about['inputs']} rows, each with its own index, and has {len(positions)}")
-    values: dict[str, Any] = {
-        name: torch.from_numpy(np.array(table[name], dtype=np.float64 if name in _FLOATS else np.int64))
-        for name in (*_FLOATS, *_INTEGERS)
-        if name in table or name in ("score", "prediction", "rival")
+def _not_whole(path: files.PathLike, cause: str) -> DuFPError:
+    return DuFPError(f"{path} is not a whole ranking file ({cause}). {_CURE}")
+
+
+def _readings(data: bytes, path: files.PathLike) -> Iterator[tuple[Columns, bool]]:
+    if data.startswith(b"PAR1"):
+        stored = _parquet().parquet.ParquetFile(io.BytesIO(data)).read()
+        yield stored.to_pydict() | {ABOUT: [stored.schema.metadata[ABOUT.encode()]]}, False
+        return
+    as_written = _as_written(data)
+    for table, guessed in [(as_written, False)] if as_written else resaved.read_columns(data, path):
+        yield table | ({"id": list(map(unprotect, table["id"]))} if "id" in table else {}), guessed
+
+
+def _as_written(data: bytes) -> Columns | None:
+    """NumPy reads an untouched file several times as fast as the csv module does."""
+    if not data.startswith(b"rank,index,"):
+        return None
+    lines = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="")
+    try:
+        header = lines.readline().rstrip("\r\n").split(",")
+        types = [(name, "f8" if name in FLOATS else "i8" if name in INTEGERS else "O") for name in header]
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")  # Older versions only warn as they cut 1.5 down to 1.
+            rows = np.loadtxt(lines, types, comments=None, delimiter=",", quotechar='"', ndmin=1)
+    except (ValueError, Warning):
+        return None
+    return {name: rows[name] for name in header} if header[-1] == ABOUT else None
+
+
+def _facts(table: Columns, path: files.PathLike) -> dict[str, Any]:
+    note = next((note for note in table[ABOUT] if note.strip()), None)
+    if note is None and len(table["index"]):
+        raise ValueError(f"its `{ABOUT}` cell is gone")
+    try:
+        facts: dict[str, Any] = json.loads(note) if note else {"format": FORMAT_VERSION, "inputs": 0, "positions": 0}
+    except ValueError:
+        raise ValueError(f"its `{ABOUT}` cell was changed or cut short") from None
+    if facts["format"] > FORMAT_VERSION:
+        raise DuFPError(f"{path} is in the newer ranking format {facts['format']}. Upgrade lightning-dufp.")
+    return facts
+
+
+def _ranking(table: Columns, facts: dict[str, Any]) -> RankingTable:
+    numbers = {
+        name: np.asarray(table[name], np.float64 if name in FLOATS else np.int64)
+        for name in (*FLOATS, *INTEGERS)
+        if name in table or name in _REQUIRED
     }
-    if values["score"].isnan().any():
+    positions, rank, size = numbers.pop("index"), numbers.pop("rank", None), facts["positions"]
+    rows = np.full(size, -1)
+    inside = (positions >= 0) & (positions < size)
+    rows[positions[inside]] = np.flatnonzero(inside)
+    if not len(positions) == facts["inputs"] == (rows >= 0).sum():
+        raise ValueError(
+            f"it should have {facts['inputs']} rows, each with its own index, and has {len(positions)} rows with "
+            f"{(rows >= 0).sum()} indices of the pool"
+        )
+    if np.isnan(numbers["score"]).any():
         raise ValueError("a score is NaN")
-    values["ids"], values["pool_id"] = table.get("id"), about.get("pool_id")
-    values["checks"] = {name: Check.from_json(stored) for name, stored in about.get("checks", {}).items()}
-    return (
-        positions,
-        about["positions"],
-        values | {name: about[name] for name in ("ranker", "classes", "class_names", "drifted") if name in about},
-    )
+    if rank is not None:
+        numbers["score"] = resaved.in_rank_order(numbers["score"], rank, positions)
+    # Row -1 is the filling for a position that was not ranked.
+    values: dict[str, Any] = {name: np.append(x, np.nan if name in FLOATS else -1)[rows] for name, x in numbers.items()}
+    if "id" in table:
+        ids = [*(map(_integer_id, table["id"]) if facts.get("integer_ids") else table["id"]), None]
+        values["ids"] = [ids[row] for row in rows.tolist()]
+    values["checks"] = {name: Check.from_json(stored) for name, stored in facts.get("checks", {}).items()}
+    named = ("ranker", "classes", "class_names", "drifted", "pool_id")
+    return RankingTable(**values, **{name: facts[name] for name in named if name in facts})
+
+
+def _integer_id(cell: str | int) -> int:
+    try:
+        return int(cell)
+    except ValueError:
+        if len(numbers := whole_numbers(str(cell))) != 1 or "e" in str(cell).lower():  # 1.2E+14 has lost digits.
+            raise ValueError(f"the id {cell!r} is not the whole number that it was") from None
+        return numbers[0]
+
+
+def _letters_are_right(ranking: RankingTable, table: Columns, facts: dict[str, Any]) -> bool:
+    """Whether a guessed code page is the right one for the ids. The class names, in `about`, are ASCII."""
+    if all(str(name).isascii() for name in ranking.ids or []):
+        return True
+    if "ids_crc" in facts:
+        return bool(ids_crc(ranking.ids or []) == facts["ids_crc"])
+    pairs = set(zip(table.get("prediction_name", []), table["prediction"].tolist(), strict=False))
+    witnesses = [(tidy(unprotect(cell)), tidy(ranking.class_name(n))) for cell, n in pairs if not cell.isascii()]
+    return bool(witnesses) and all(cell == name for cell, name in witnesses)

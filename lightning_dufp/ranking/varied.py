@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from lightning_dufp.arrays import unit_rows
-from lightning_dufp.search.precision import full_precision
+from lightning_dufp.search import full_precision
 
 _NEAR = 0.15  # Of the median distance between suspects.
 _BLOCK = 1024

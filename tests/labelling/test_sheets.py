@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from lightning_dufp import DuFPError, Ranking, read_labels, write_sheet
-from lightning_dufp.labelling.text import MAX_BYTES
+from lightning_dufp.tables.text import MAX_BYTES
 
 NAMES = ["Café", "Ankle boot", "=1+1", "007"]
 IDS = ["=1+1", "007", "<b>x</b>", "7", "'a", "a", " b", "1e5", 'x,y;"z"\n', "naïve"]

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lightning_dufp import DuFP, DuFPError, DuFPWarning, Ranking
-from lightning_dufp.ranking.cells import protect, unprotect
+from lightning_dufp.tables.cells import protect, unprotect
 from tests import reference
 from tests.toys import POOL, TRAIN, VAL
 
@@ -86,9 +86,9 @@ def test_csv_is_a_plain_table(ranking, tmp_path):
     [
         (lambda text: "".join(text.splitlines(True)[:50]), "should have 101 rows"),
         (lambda text: text[:-40], "not a whole ranking"),
-        (lambda text: "index,label\n1,2\n", "not a whole ranking"),
+        (lambda text: "index,label\n1,2\n", "is a labelling sheet, not a ranking"),
         (lambda text: "", "not a whole ranking"),
-        (lambda text: text.replace(",", ";"), "a spreadsheet may have saved it"),
+        (lambda text: text.replace(",", ";"), "`about` cell was changed"),
         (lambda text: text.replace(text.splitlines()[3].split(",")[2], "nan"), "a score is NaN"),
         (lambda text: text.replace('format"": 1', 'format"": 7'), "newer"),
     ],

@@ -2,12 +2,12 @@
 
 import codecs
 from collections.abc import Iterator
-from pathlib import Path
 
+from lightning_dufp import files
 from lightning_dufp.errors import DuFPError
-from lightning_dufp.files import PathLike
 
 MAX_BYTES = 100_000_000
+GLIMPSE_BYTES = 1 << 17
 _ZEROS_OF_UTF16 = 3  # Fewer are stray bytes.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -22,22 +22,33 @@ _CODE_PAGES = (
 )
 
 
-def read_bytes(path: PathLike) -> bytes:
-    file = Path(path)
-    if not file.exists() or file.is_dir():
-        raise DuFPError(f"There is no file at {path}.")
-    if file.stat().st_size <= MAX_BYTES:
-        with file.open("rb") as stream:
-            if len(data := stream.read(MAX_BYTES + 1)) <= MAX_BYTES:
+def read_bytes(path: files.PathLike) -> bytes:
+    if not files.is_file(path):
+        raise DuFPError(f"{path} is a folder, not a file." if files.is_dir(path) else f"There is no file at {path}.")
+    if files.size_of(path) <= MAX_BYTES:
+        with files.open_binary(path) as stream:
+            if len(data := stream.read(MAX_BYTES + 1)) <= MAX_BYTES:  # A pipe has no size.
                 return data
     raise DuFPError(f"{path} is larger than the limit of {MAX_BYTES // 10**6} MB. Split it, or drop unused columns.")
 
 
-def readings(data: bytes, path: PathLike) -> Iterator[tuple[str, bool]]:
-    """Yield each text that ``data`` could be, and whether that is a guess: a code page leaves no mark."""
+def marked_encoding(data: bytes) -> str | None:
+    """The encoding that a file's first bytes give away, if they do."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and data[:200].count(0) >= _ZEROS_OF_UTF16:
-        encoding = "utf-16-le" if data[1:200:2].count(0) >= data[0:200:2].count(0) else "utf-16-be"
+        return "utf-16-le" if data[1:200:2].count(0) >= data[0:200:2].count(0) else "utf-16-be"
+    return encoding
+
+
+def glimpse(data: bytes) -> str:
+    """The start of a file as text, with its ASCII letters right whatever its encoding."""
+    head = data[:GLIMPSE_BYTES]
+    return head.decode(marked_encoding(head) or "utf-8", "replace").lstrip("\ufeff")
+
+
+def readings(data: bytes, path: files.PathLike) -> Iterator[tuple[str, bool]]:
+    """Yield each text that ``data`` could be, and whether that is a guess: a code page leaves no mark."""
+    encoding = marked_encoding(data)
     for name in [encoding] if encoding else ["utf-8", *_CODE_PAGES]:
         try:
             text = data.decode(name)

@@ -1,12 +1,33 @@
-"""One pool's rankings, with what its labels say about them."""
+"""One pool's rankings, with what its labels say about them, in figures and in words."""
 
+import os
+import shlex
+import subprocess
+from collections.abc import Iterable, Sequence
 from functools import cached_property
-from pathlib import Path
 
 from torch import Tensor
 
-from lightning_dufp.metrics.functional import summarise
+from lightning_dufp.metrics.functional import budget_count, summarise
+from lightning_dufp.ranking.checks import Verdict
 from lightning_dufp.ranking.core import Ranking
+
+_EARLY = 0.1  # The share of the pool that the sentences speak of.
+
+
+def command(*words: str | os.PathLike[str]) -> str:
+    """A command line that can be pasted into this platform's shell."""
+    plain = [os.fspath(word) for word in words]
+    return subprocess.list2cmdline(plain) if os.name == "nt" else shlex.join(plain)
+
+
+def _count(number: float, noun: str) -> str:
+    return f"{round(number):,} {noun}{'' if round(number) == 1 else 's'}"
+
+
+def _listed(items: Iterable[object]) -> str:
+    *most, last = map(str, items)
+    return f"{', '.join(most)} and {last}" if most else last
 
 
 class Results:
@@ -36,24 +57,80 @@ class Results:
         return {name: summarise(curve) for name, curve in self.curves.items()} if self.faults else {}
 
     def findings(self) -> list[str]:
-        ranking, lines = self.main, []
-        if self.figures:
-            scope = "" if self.labelled == len(ranking) else f" on the {self.labelled:,} labelled inputs alone"
-            apfds = ", ".join(f"{name} {values['apfd']:.3f}" for name, values in self.figures.items())
-            ceiling = next(iter(self.figures.values()))["apfd_ceiling"]
-            lines.append(f"APFD{scope}: {apfds} (ceiling {ceiling:.3f}; {self.faults:,} faults).")
-        elif self.labelled:
-            lines.append(f"No fault among the {self.labelled:,} labelled inputs, so no APFD.")
-        return lines + self.estimate()
+        """Sentences on what the labels show, and then the estimate."""
+        return self.measured() + self.estimate()
+
+    def measured(self) -> list[str]:
+        """Sentences on what the labels show; none for a pool with no labels."""
+        labelled = _count(self.labelled, "labelled input")
+        if not self.faults:
+            return [f"The model made no fault on the {labelled}, so the order has no score."] if self.labelled else []
+        first = budget_count(_EARLY, self.labelled)
+        found, by_chance = float(next(iter(self.curves.values()))[first]), self.faults * first / self.labelled
+        scope = "" if self.labelled == len(self.main) else " These figures leave out the unlabelled inputs."
+        scores = ", ".join(f"{name} {values['apfd']:.3f}" for name, values in self.figures.items())
+        ceiling = next(iter(self.figures.values()))["apfd_ceiling"]
+        return [
+            f"The model made {_count(self.faults, 'fault')} on the {labelled}, {found:,.0f} of them in the first "
+            f"{first:,}. A random order would have about {by_chance:,.0f} there.{scope}",
+            f"Average percentage of faults detected, or APFD: {scores}. "
+            f"A random order scores 0.5, and a perfect one {ceiling:.3f}.",
+        ]
 
     def estimate(self) -> list[str]:
+        """A sentence on the number of faults that validation data leads one to expect, if there was such data."""
         ranking = self.main
-        if ranking.fault_probability is None:
+        if ranking.fault_probability is None or not len(ranking):
             return []
-        trust = " The pool has drifted from the validation data: do not trust this." if ranking.drifted else ""
-        total, early = ranking.expected_faults(), ranking.expected_faults(0.1)
-        return [f"Estimate: about {total:,.0f} faults, {early:,.0f} of them in the top 10 %.{trust}"]
+        guess = (
+            f"about {_count(ranking.expected_faults(), 'fault')}, {ranking.expected_faults(_EARLY):,.0f} of them in "
+            f"the first {budget_count(_EARLY, len(ranking)):,}"
+        )
+        if ranking.drifted:
+            return [f"Unreliable estimate, because the pool has drifted away from the validation data: {guess}."]
+        return [f"Estimate, if the pool is like the validation data: {guess}."]
 
-    def summary(self, path: Path | None) -> str:
-        lines = [f"{self.main.ranker} ranked {len(self.main):,} inputs. Label first: {self.main.top(5).tolist()}"]
-        return "\n  ".join([*lines, *self.findings(), *([f"Ranking: {path}"] if path else [])])
+    def checks(self) -> list[str]:
+        """One sentence for the checks that passed, and the details of each other one."""
+        checks = self.main.checks
+        passed = [name for name, check in checks.items() if check.verdict is Verdict.PASSED]
+        lines = [f"The check{'s' if len(passed) > 1 else ''} of the {_listed(passed)} passed."] if passed else []
+        outcomes = {Verdict.REPAIRED: "led to a repair", Verdict.UNVERIFIED: "left them unverified"}
+        return lines + [
+            f"The check of the {name} {outcomes[check.verdict]}. {check.detail}"
+            for name, check in checks.items()
+            if check.verdict is not Verdict.PASSED
+        ]
+
+    def summary(
+        self,
+        folder: str | os.PathLike[str] | None,
+        seconds: float | None = None,
+        files: Sequence[str] = ("ranking.csv",),
+    ) -> str:
+        """What ``predict`` prints. ``files`` are the names that were written in ``folder``, the ranking's first."""
+        ranking = self.main
+        if not len(ranking):
+            return f"{ranking.ranker} had nothing to rank, because the pool is empty."
+        took = "" if seconds is None else f" That took {seconds:,.{2 if seconds < 1 else 1}f} s."
+        lines = [
+            f"{ranking.ranker} ranked {_count(len(ranking), 'input')}, with the likeliest faults (wrong predictions) "
+            f"first.{took}",
+            f"The top suspects, by their position in the pool: {_listed(ranking.top(5).tolist())}.",
+            *(
+                []
+                if self.labelled
+                else ["The pool has no labels yet, so only labelling can show how good the order is."]
+            ),
+            *self.findings(),
+            *self.checks(),
+        ]
+        if folder is None or not files:
+            return "\n  ".join([*lines, "No file was written. The ranking is in the callback's `ranking`."])
+        lines.append(f"The folder {os.fspath(folder)} has {_listed(files)}.")
+        if files[0] == "ranking.csv":
+            lines.append(f"Next, label the suspects: {command('lightning-dufp', 'label', folder)}")
+        else:  # A run's folder stands for its first pool.
+            sheet = command("lightning-dufp", "select", f"{os.fspath(folder)}/{files[0]}")
+            lines.append(f"Next, write the suspects to a sheet for labelling: {sheet}")
+        return "\n  ".join(lines)

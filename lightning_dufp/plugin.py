@@ -3,13 +3,18 @@
 Every Trainer in the environment imports this module, so it imports nothing heavy until the variable is set.
 """
 
+import importlib.util
 import inspect
 import os
 import pkgutil
+import sys
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from lightning_dufp.errors import DuFPError
+
+if TYPE_CHECKING:
+    from lightning_dufp.rankers import Ranker
 
 VARIABLE = "LIGHTNING_DUFP_CONFIG"
 
@@ -42,22 +47,34 @@ def _value(name: str, value: Any) -> Any:
     return pkgutil.resolve_name(value) if name in ("forward", "preview") and value else value
 
 
-def _ranker(entry: Any) -> Any:
-    """A ranker's name, or ``class_path`` and ``init_args`` as LightningCLI has them."""
+def _ranker(entry: object) -> "Ranker":
+    """One of our rankers by its name, or any ranker by ``class_path`` and ``init_args``, as LightningCLI has them."""
+    from jsonargparse import ArgumentError, ArgumentParser
+
     from lightning_dufp import rankers
 
     entry = entry if isinstance(entry, dict) else {"class_path": entry}
-    names = [name for name in rankers.__all__ if name != "Ranker"]
-    name = str(entry.get("class_path")).rpartition(".")[2]
-    if name not in names or set(entry) - {"class_path", "init_args"}:
-        raise DuFPError(f"a ranker is one of {names}, or has `class_path` and `init_args`; {entry} is neither")
-    settings = dict(entry.get("init_args") or {})
-    return getattr(rankers, name)(**{key: _number(value) for key, value in settings.items()})
-
-
-def _number(value: Any) -> Any:
-    """PyYAML reads ``1e-3`` as text."""
+    ours = [name for name in rankers.__all__ if not inspect.isabstract(getattr(rankers, name))]
+    path = str(entry.get("class_path"))
+    module, _, name = path.rpartition(".")
+    if name in ours and not _is_other_package(module.partition(".")[0]):
+        path = f"{rankers.__name__}.{name}"
+    elif not module or set(entry) - {"class_path", "init_args", "dict_kwargs"}:
+        raise DuFPError(
+            f"a ranker is one of {ours}, or has a `class_path` such as my_module.MyRanker, and perhaps `init_args`; "
+            f"{entry} is neither"
+        )
+    parser = ArgumentParser(exit_on_error=False)
+    parser.add_subclass_arguments(rankers.Ranker, "ranker", required=True, fail_untyped=False)
     try:
-        return float(value) if isinstance(value, str) else value
-    except ValueError:
-        return value
+        parsed = parser.parse_object(
+            {"ranker": entry | {"class_path": path, "init_args": entry.get("init_args") or {}}}
+        )
+        # Its name before jsonargparse 4.49 was `instantiate_classes`.
+        return (getattr(parser, "instantiate", None) or parser.instantiate_classes)(parsed).ranker
+    except (ArgumentError, ValueError) as error:
+        raise DuFPError(f"the ranker {path} cannot be built. {error}") from None
+
+
+def _is_other_package(name: str) -> bool:
+    return name not in ("", __package__) and (name in sys.modules or importlib.util.find_spec(name) is not None)

@@ -64,6 +64,20 @@ def test_a_number_with_an_exponent(tmp_path, monkeypatch):
     assert (ranker.lam, ranker.alpha) == (0.001, "auto")
 
 
+def test_outside_rankers_by_class_path(tmp_path, monkeypatch):
+    (tmp_path / "dufp.yaml").write_text(
+        "ranker: {class_path: tests.rankers.outside.Faint, init_args: {scale: 1e-3}}\n"
+        "compare: [tests.rankers.outside.Margin, rankers.Entropy, {class_path: FusedDuFP, init_args: }]"
+    )
+    monkeypatch.setenv("LIGHTNING_DUFP_CONFIG", str(tmp_path / "dufp.yaml"))
+    trainer = make_trainer(tmp_path)
+    trainer.predict(model := fit(trainer, model_class("pytorch_lightning")()), loader(*POOL))
+    rankings, lengths = trainer.callbacks[0].comparisons[0], model.eval().body(POOL[0]).norm(dim=1).detach()
+    assert list(rankings) == ["Faint", "Margin", "Entropy", "FusedDuFP", "DeepGini"]
+    assert rankings["Faint"].score == pytest.approx(-1e-3 * lengths, rel=1e-4)
+    assert rankings["Margin"].score == pytest.approx(-lengths, rel=1e-4)  # Theirs, though we have one of that name.
+
+
 def test_an_untouched_script(tmp_path, python):
     script = "from tests.toys import *; t = make_trainer('.'); t.predict(fit(t, Net()), loader(*POOL))"
     python("-c", script, LIGHTNING_DUFP_CONFIG=str(ROOT / "configs/plugin.yaml"))
@@ -85,6 +99,9 @@ print(plugin.callbacks_from_environment(), {"torch", "yaml", "numpy"} & set(sys.
         ("a: [", "cannot be used"),
         ("ranker: Forest", "one of .*DeepGini"),
         ("ranker: {class_path: DuFP, init_args: {k: 3}}", "'k'"),
+        ("ranker: collections.Counter", "subclass of Ranker"),
+        ("ranker: no_such_module.Mine", "no_such_module"),
+        ("ranker: {class_path: DuFP, init_args: {lam: 3}}", "from 0 to 1"),
         ("forward: no.such.function", "cannot be used"),
     ],
 )
@@ -92,5 +109,5 @@ def test_bad_config(tmp_path, monkeypatch, text, message):
     if text:
         (tmp_path / "dufp.yaml").write_text(text)
     monkeypatch.setenv("LIGHTNING_DUFP_CONFIG", str(tmp_path / "dufp.yaml"))
-    with pytest.raises(DuFPError, match=f"LIGHTNING_DUFP_CONFIG.*{message}"):
+    with pytest.raises(DuFPError, match=f"(?s)LIGHTNING_DUFP_CONFIG.*{message}"):
         callbacks_from_environment()

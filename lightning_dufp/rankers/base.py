@@ -6,7 +6,7 @@ whole pool, and gives the ranking.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar, TypeVar
 
 import torch
@@ -16,56 +16,93 @@ from lightning_dufp.arrays import as_labels, as_layers, as_outputs, finite_rows,
 from lightning_dufp.bank.core import Bank, HeldOut
 from lightning_dufp.errors import DuFPError, warn
 from lightning_dufp.rankers.calibration import MIN_FAULTS, Calibration
+from lightning_dufp.rankers.drift import has_drifted
+from lightning_dufp.rankers.evidence import (
+    NOT_FINITE,
+    NOT_IN_BANK,
+    SHOWN_POSITIONS,
+    SHOWN_VALUES,
+    USABLE,
+    Evidence,
+    checked_evidence,
+    checked_scores,
+    chunk_rows,
+    from_logits,
+    join,
+    select,
+    warn_unscored,
+)
+from lightning_dufp.rankers.impurity import gini
+from lightning_dufp.rankers.refit import raw_layers, same_on_every_process
+from lightning_dufp.rankers.validation import Validation, clear_shortfall
 from lightning_dufp.ranking.core import Ranking, spread
-from lightning_dufp.search.precision import full_precision
+from lightning_dufp.search import full_precision
 
-Evidence = dict[str, Tensor]
 R = TypeVar("R", bound="Ranker")
 
-_USABLE, _NOT_FINITE, _NOT_IN_BANK = 0, 1, 2
-_PASSED_ON = ("ambiguity", "atypicality", "nearest_predicted", "nearest_rival")
-
-
-def chunk_rows(width: int, classes: int) -> int:
-    """How many inputs to score at once: enough to keep the products efficient, few enough to bound memory."""
-    return max(64, min(16_384, (1 << 23) // max(width, 1), (1 << 21) // max(classes, 1)))
-
-
-def join(parts: Iterable[Evidence]) -> Evidence:
-    chunks = [part for part in parts if part]
-    return {name: torch.cat([chunk[name] for chunk in chunks]) for name in chunks[0]} if chunks else {}
-
-
-def select(evidence: Evidence, rows: Tensor) -> Evidence:
-    return {name: values[rows] for name, values in evidence.items()}
-
-
-def log_odds_against(logits: Tensor, prediction: Tensor) -> Tensor:
-    """log((1 - p) / p) for the predicted class, exact however confident the model is."""
-    others = logits.scatter(1, prediction[:, None], -torch.inf)
-    return (others.logsumexp(1) - logits.gather(1, prediction[:, None])[:, 0]).clamp_min(-700)
+_CPU = torch.device("cpu")
+# Subclasses written for release 0.1 have these with a leading underscore.
+_ONCE_PRIVATE = ("measure", "score", "signals", "needs_features", "needs_logits", "uses_earlier_layers")
 
 
 class Ranker(ABC):
-    """The type of all rankers. Each has ``fit``, ``calibrate`` and ``rank``."""
+    """The type of all rankers. Users call `fit`, `calibrate` and `rank`; a subclass writes `measure`.
 
-    _needs_features: ClassVar[bool] = True
-    _needs_logits: ClassVar[bool] = True
-    _uses_earlier_layers: ClassVar[bool] = False
+    A subclass may also write `fit`, to learn from labelled reference inputs, and `score`, to look at the whole pool.
 
-    _bank: Bank | None = None
+    Attributes:
+        needs_features: If False, `measure` gets no layers, and `rank` takes `None` for the features.
+        needs_logits: If False, `rank` also takes predicted classes, and `measure` then gets `None` for the logits.
+        uses_earlier_layers: If True, `fit` and `measure` get earlier layers after the penultimate one.
+
+    Example:
+        >>> class Faint(Ranker):
+        ...     def measure(self, layers, logits, prediction):
+        ...         return {"score": -layers[0].norm(dim=1)}
+        >>> Faint().rank(torch.tensor([[3.0, 4.0], [0.0, 1.0]]), torch.tensor([[2.0, 0.0], [0.0, 2.0]])).order
+        tensor([1, 0])
+    """
+
+    needs_features: ClassVar[bool] = True
+    needs_logits: ClassVar[bool] = True
+    uses_earlier_layers: ClassVar[bool] = False
+
+    _bank: Bank | None = None  # The one that is searched.
+    _fitted_on: Bank | None = None  # The one whose features we passed to the subclass's own `fit`.
     _held_out: HeldOut | None = None
+    _validation: Validation | None = None
     _calibration: Calibration | None = None
-    _device = torch.device("cpu")  # Where validation data, which is stored on the host, is searched.
+    _device = _CPU  # Where validation data, which is stored on the host, is searched.
+    _compared_with_softmax = _warned_of_softmax = False
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        for name in _ONCE_PRIVATE:
+            for written, other in ((name, f"_{name}"), (f"_{name}", name)):
+                if written in vars(cls) and other not in vars(cls):
+                    setattr(cls, other, vars(cls)[written])
 
     def fit(self: R, features: Any, labels: Any) -> R:
-        """Learn from labelled reference inputs. A ranker that needs no bank ignores them."""
+        """Learn from labelled reference inputs, and return the ranker. By default there is nothing to learn.
+
+        Where a subclass writes this, the callback calls it on every process, whenever the weights have changed.
+
+        Args:
+            features: Shape (inputs, width); with `uses_earlier_layers`, a list of such, the penultimate layer first.
+                From the callback they are float32 tensors on the CPU, and so are the layers that `measure` then gets.
+            labels: The true classes, shape (inputs,).
+        """
         return self
 
     def calibrate(self: R, features: Any, logits: Any, labels: Any) -> R:
-        """Learn from labelled validation inputs, which must not be in the bank.
+        """Learn from labelled validation inputs, which must not be in the bank, and return the ranker.
 
-        Later rankings then carry ``fault_probability``, and settings given as ``"auto"`` are chosen.
+        Later rankings then carry `fault_probability` and `drifted`, and settings left to the data are chosen.
+
+        Args:
+            features: As for `rank`.
+            logits: As for `rank`.
+            labels: The true classes, shape (inputs,). Rows labelled -1 or -100 are left out.
         """
         layers, outputs = self._checked(features, logits)
         truth = as_labels(labels)
@@ -76,6 +113,7 @@ class Ranker(ABC):
         self._learn_from(HeldOut([layer.cpu()[known] for layer in layers], outputs.cpu()[known], truth[known]))
         if self._calibration is None:
             warn(f"Fault probabilities need {MIN_FAULTS} faults and as many correct inputs. Give more validation data.")
+        self._warn_if_below_softmax()
         return self
 
     def rank(self, features: Any, logits: Any) -> Ranking:
@@ -90,93 +128,170 @@ class Ranker(ABC):
         return self._conclude(self._observe_all(layers, outputs), classes)
 
     @abstractmethod
-    def _measure(self, layers: list[Tensor], logits: Tensor | None, prediction: Tensor) -> Evidence:
-        """Describe each of one or more usable inputs, whatever the others are."""
+    def measure(self, layers: list[Tensor], logits: Tensor | None, prediction: Tensor) -> Evidence:
+        """Describe each input of a chunk of the pool, in a way that does not depend on the other inputs.
 
-    def _score(self, evidence: Evidence) -> Tensor:
-        """Score all usable inputs of a pool."""
+        All arguments are on one device, hold no NaN, and must not be changed.
+
+        Args:
+            layers: The features, each of shape (inputs, width), the penultimate layer first.
+            logits: Shape (inputs, classes), in float64.
+            prediction: The model's classes, shape (inputs,).
+
+        Returns:
+            Named tensors with one row for each input. With a `"score"` of shape (inputs,) among them, higher for a
+            likelier fault, nothing more is needed. `"rival"`, `"ambiguity"` and `"atypicality"` go into the ranking.
+        """
+
+    def score(self, evidence: Evidence) -> Tensor:
+        """Score a whole pool, higher for a likelier fault. By default it returns `evidence["score"]`.
+
+        Args:
+            evidence: What `measure` returned, for all inputs, on the CPU. It also has their `"prediction"`, and
+                the model's `"log_odds"` against that class where there were logits.
+
+        Returns:
+            One number for each input.
+        """
+        if "score" not in evidence:
+            name = type(self).__name__
+            raise DuFPError(f'{name}.measure returned no "score". Return one, or write `{name}.score(evidence)`.')
         return evidence["score"]
 
-    def _signals(self, evidence: Evidence) -> Evidence:
-        """What the fault probability is estimated from, beside the model's own odds."""
-        return {}
+    def signals(self, evidence: Evidence) -> Evidence:
+        """The numbers, one for each input, from which fault probabilities are estimated and drift is judged.
 
-    def _tune(self, held_out: HeldOut) -> None:  # noqa: B027 - most rankers have nothing to tune
-        """Choose the settings that were left to the data."""
+        The model's own odds are always added. By default they are the ambiguity and atypicality, or else the score.
+
+        Args:
+            evidence: As for `score`.
+        """
+        names = [name for name in SHOWN_VALUES if name in evidence] or ["score"] * self.needs_features
+        return {name: evidence[name] for name in names if name in evidence}
+
+    def tune(self, validation: Validation | None) -> None:  # noqa: B027 - most rankers have nothing to tune
+        """Choose whatever was left to validation data. `calibrate` and the callback call this.
+
+        Args:
+            validation: Has the ranker's `evidence` on that data, and its `faults`. `None` means: forget the last.
+        """
+
+    @property
+    def chosen_settings(self) -> dict[str, float]:
+        """The settings that `tune` chose, for the logs."""
+        return {}
 
     def _chosen(self) -> dict[str, float]:
-        """The settings that ``_tune`` chose."""
-        return {}
+        return self.chosen_settings
+
+    _score, _signals = score, signals
+    _needs_features, _needs_logits, _uses_earlier_layers = needs_features, needs_logits, uses_earlier_layers
+
+    @property
+    def _has_own_fit(self) -> bool:
+        return type(self).fit is not Ranker.fit
+
+    def _take(self, bank: Bank | None) -> None:
+        """Take the callback's reference inputs, or none, and forget all that came from the last."""
+        self._fitted_on = None
+        self._learn_from(None)
+        if bank is not None and self._has_own_fit:
+            self._fit_on(bank)
+
+    def _fit_on(self, bank: Bank) -> Tensor:
+        """Call the subclass's ``fit`` on the bank's rows, in the reference data's order. Return their positions."""
+        if bank.norms is None:
+            raise DuFPError(
+                f"{type(self).__name__}.fit needs the features as the model gave them, but this bank is from an older "
+                "release, which kept only their directions. Leave out `bank=`, and set `reference=` to a DataLoader "
+                "of labelled data, so that a new bank is built."
+            )
+        with same_on_every_process():
+            positions, rows = bank.positions.sort(stable=True)
+            layers = raw_layers(bank, rows, None if self.uses_earlier_layers else 1)
+            self.fit(layers if self.uses_earlier_layers else layers[0], bank.labels[rows])
+        self._fitted_on = bank
+        return positions
 
     def _checked(self, features: Any, logits: Any) -> tuple[list[Tensor], Tensor]:
         outputs = as_outputs(logits)
-        if outputs.ndim == 1 and self._needs_logits:
+        if outputs.ndim == 1 and self.needs_logits:
             raise DuFPError(f"{type(self).__name__} needs logits of shape (inputs, classes), not predicted classes.")
-        if not self._needs_features:
+        if not self.needs_features:
             return [], outputs
         layers = as_layers(features)
         require_rows(len(layers[0]), outputs, "`logits`")
-        return layers, outputs
+        return self._layers_used(layers, outputs), outputs
 
     def _layers_used(self, layers: Sequence[Tensor], outputs: Tensor) -> list[Tensor]:
-        return list(layers[: 1 if self._needs_features else 0])
+        return list(layers[: None if self.uses_earlier_layers else 1]) if self.needs_features else []
+
+    def _working_device(self, device: torch.device) -> torch.device:
+        """Apple GPUs have no float64, and what ``fit`` learnt from a bank is on the host."""
+        return _CPU if device.type == "mps" or self._fitted_on is not None else device
 
     def _observe_all(self, layers: Sequence[Tensor], outputs: Tensor, device: torch.device | None = None) -> Evidence:
+        layers = self._layers_used(layers, outputs)
+        device = self._working_device(device or (layers[0] if layers else outputs).device)
         classes = max(outputs.shape[1:].numel(), 0 if self._bank is None else len(self._bank.classes))
         step = chunk_rows(sum(layer.shape[1] for layer in layers), classes)
-        return join(
-            self._observe([layer[at : at + step].to(device) for layer in layers], outputs[at : at + step])
-            for at in range(0, len(outputs), step)
-        )
 
-    def _observe(self, layers: Sequence[Tensor], outputs: Tensor) -> Evidence:
-        layers = self._layers_used(layers, outputs)
-        outputs = outputs.to(layers[0].device) if layers else outputs
-        with full_precision(outputs.device):
-            logits = outputs.double() if outputs.ndim == 2 else None
-            evidence = {"prediction": outputs} if logits is None else _from_logits(logits)
-            prediction = evidence["prediction"]
-            status = torch.zeros_like(prediction, dtype=torch.int8)
-            if self._bank is not None:
-                status.masked_fill_(self._bank.slots(prediction) < 0, _NOT_IN_BANK)
-            for finite in (prediction >= 0, *map(finite_rows, layers)):
-                status.masked_fill_(~finite, _NOT_FINITE)
-            usable = (status == _USABLE).nonzero()[:, 0]
-            if len(usable) == len(status):
-                measured = self._measure(layers, logits, prediction)
-            else:
-                # With no usable row, a stand-in is measured and dropped: every chunk must have the same columns.
-                rows = usable if len(usable) else usable.new_zeros(1)
-                fallback = 0 if self._bank is None else int(self._bank.classes[0])
-                measured = self._measure(
-                    [layer[rows].nan_to_num(0, 0, 0) for layer in layers],
-                    None if logits is None else logits[rows].nan_to_num(0, 0),
-                    prediction[rows].masked_fill(status[rows] != _USABLE, fallback),
-                )
-                measured = {k: spread(v[: len(usable)].cpu(), usable.cpu(), len(status)) for k, v in measured.items()}
-        evidence |= measured | {"prediction": prediction.int(), "status": status}
-        return {name: values.cpu() for name, values in evidence.items()}
+        def chunk(layer: Tensor, at: int) -> Tensor:
+            part = layer[at : at + step].to(device)
+            return part if part.dtype == torch.float64 and self._fitted_on is None else part.float()
+
+        with full_precision(device):
+            return join(
+                self._observe([chunk(layer, at) for layer in layers], outputs[at : at + step].to(device))
+                for at in range(0, len(outputs), step)
+            )
+
+    def _observe(self, layers: list[Tensor], outputs: Tensor) -> Evidence:
+        logits = outputs.double() if outputs.ndim == 2 else None
+        evidence = {"prediction": outputs} if logits is None else from_logits(logits)
+        prediction = evidence["prediction"]
+        status = torch.zeros_like(prediction, dtype=torch.int8)
+        if self._bank is not None:
+            status.masked_fill_(self._bank.slots(prediction) < 0, NOT_IN_BANK)
+        for finite in (prediction >= 0, *map(finite_rows, layers)):
+            status.masked_fill_(~finite, NOT_FINITE)
+        evidence |= {"prediction": prediction.int(), "status": status.cpu()}
+        usable = (evidence["status"] == USABLE).nonzero()[:, 0]
+        if len(usable) < len(status):
+            # With no usable row, a stand-in is measured and dropped: every chunk must have the same columns.
+            rows = (usable if len(usable) else usable.new_zeros(1)).to(status.device)
+            fallback = 0 if self._bank is None else int(self._bank.classes[0])
+            layers = [layer[rows].nan_to_num(0, 0, 0) for layer in layers]
+            logits = None if logits is None else logits[rows].nan_to_num(0, 0)
+            prediction = prediction[rows].masked_fill(status[rows] != USABLE, fallback)
+        measured = checked_evidence(self.measure(layers, logits, prediction), len(prediction), type(self).__name__)
+        if len(usable) < len(status):
+            measured = {name: spread(x[: len(usable)].cpu(), usable, len(status)) for name, x in measured.items()}
+        return {name: values.cpu() for name, values in (evidence | measured).items()}
+
+    def _scores(self, known: Evidence) -> Tensor:
+        with full_precision(_CPU):
+            return checked_scores(self.score(dict(known)), len(known["status"]), type(self).__name__)
 
     def _conclude(self, evidence: Evidence, classes: int | None, quiet: bool = False) -> Ranking:
         name = type(self).__name__
         if not evidence:
             nothing = torch.empty(0, dtype=torch.int64)
-            parts: dict[str, Any] = dict.fromkeys(_PASSED_ON[:2], nothing.double())
+            parts: dict[str, Any] = dict.fromkeys(SHOWN_VALUES, nothing.double())
             return Ranking(
                 score=nothing.double(), prediction=nothing, rival=nothing, ranker=name, classes=classes, **parts
             )
-        usable = evidence["status"] == _USABLE
+        usable = evidence["status"] == USABLE
         known = evidence if usable.all() else select(evidence, usable)
         # The scores come first, so that their temporaries are gone before the other columns are widened.
-        with full_precision(torch.device("cpu")):
-            score = self._score(known).double() if usable.any() else torch.empty(0, dtype=torch.float64)
-            probability, drifted = self._estimate_faults(known, quiet) if usable.any() else (None, False)
-        parts = {key: evidence[key].double() for key in _PASSED_ON[:2] if key in evidence}
-        parts |= {key: evidence[key].long() for key in _PASSED_ON[2:] if key in evidence}
+        score = self._scores(known) if usable.any() else torch.empty(0, dtype=torch.float64)
+        probability, drifted = self._estimate_faults(known) if usable.any() else (None, False)
+        parts = {key: evidence[key].double() for key in SHOWN_VALUES if key in evidence}
+        parts |= {key: evidence[key].long() for key in SHOWN_POSITIONS if key in evidence}
         ranking = Ranking(
             score=_among_all(score, usable, torch.inf),
             prediction=evidence["prediction"].long(),
-            rival=evidence["rival"].long(),
+            rival=evidence["rival"].long() if "rival" in evidence else torch.full(usable.shape, -1),
             confidence=evidence["log_odds"].neg().double().sigmoid_() if "log_odds" in evidence else None,
             fault_probability=None if probability is None else _among_all(probability, usable, 1.0),
             classes=classes,
@@ -184,57 +299,70 @@ class Ranker(ABC):
             drifted=drifted,
             **parts,
         )
-        if not (usable.all() or quiet):
-            _warn_unscored(evidence["status"], ranking.prediction)
+        if not quiet:
+            self._warn_if_below_softmax()
+            if drifted:
+                warn(
+                    "The pool has drifted from the validation data, so figures from that data, such as fault "
+                    "probabilities and expected faults, are unreliable here. The order is still useful. Label a "
+                    "random sample to learn the fault rate."
+                )
+            if not usable.all():
+                warn_unscored(evidence["status"], ranking.prediction)
         return ranking
 
     def _all_signals(self, evidence: Evidence) -> Evidence:
-        return {name: evidence[name] for name in ("log_odds",) if name in evidence} | self._signals(evidence)
+        return {name: evidence[name] for name in ("log_odds",) if name in evidence} | self.signals(evidence)
 
-    def _estimate_faults(self, known: Evidence, quiet: bool) -> tuple[Tensor | None, bool]:
+    def _estimate_faults(self, known: Evidence) -> tuple[Tensor | None, bool]:
         """Return the fault probabilities, and whether the pool has drifted."""
-        if self._calibration is None or not self._calibration.applies_to(signals := self._all_signals(known)):
+        if (validation := self._validation) is None:
             return None, False
-        if (drifted := self._calibration.has_drifted(signals)) and not quiet:
-            warn(
-                "The pool has drifted from the validation data, so the estimated fault probabilities and counts "
-                "cannot be trusted; the order does not use them. Label a random sample to learn the fault rate."
+        with full_precision(_CPU):
+            signals, usual = self._all_signals(known), self._all_signals(validation.evidence)
+            drifted = has_drifted(
+                signals,
+                known["prediction"],
+                usual,
+                validation.evidence["prediction"],
+                validation.labels[validation.usable],
             )
-        return self._calibration.probability(signals), drifted
+            if self._calibration is None or not self._calibration.applies_to(signals):
+                return None, drifted
+            return self._calibration.probability(signals), drifted
 
     def _learn_from(self, held_out: HeldOut | None) -> Evidence:
         """Tune and calibrate on ``held_out``, or forget both. Return what was observed of it."""
-        self._held_out, self._calibration = held_out, None
+        self._held_out, self._validation, self._calibration, self._compared_with_softmax = held_out, None, None, False
+        self.tune(None)
         if held_out is None or len(held_out.labels) == 0:
             return {}
-        self._tune(held_out)
-        evidence = self._observe_all(held_out.layers, held_out.outputs, self._device)
-        usable = evidence["status"] == _USABLE
-        faults = (evidence["prediction"] != held_out.labels)[usable]
-        self._calibration = Calibration.fit(self._all_signals(select(evidence, usable)), faults)
-        return evidence
+        validation = Validation(held_out, self._working_device(self._device), self._observe_all)
+        with full_precision(validation.device):
+            self.tune(validation)
+            if validation.usable.any():
+                self._validation = validation
+                self._calibration = Calibration.fit(self._all_signals(validation.evidence), validation.faults)
+        return dict(validation.observed)
+
+    def _warn_if_below_softmax(self) -> None:
+        """Once for each ranker, and on one process."""
+        validation, name = self._validation, type(self).__name__
+        if validation is None or validation.outputs.ndim != 2 or self._compared_with_softmax or self._warned_of_softmax:
+            return
+        self._compared_with_softmax = True
+        softmax = gini(validation.outputs[validation.usable].double().softmax(1))
+        gap = clear_shortfall(self._scores(validation.evidence), softmax, validation.faults)
+        self._warned_of_softmax = gap is not None
+        distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
+        if gap is not None and not (distributed and torch.distributed.get_rank() > 0):
+            cure = "`FusedDuFP()`, which weighs distances against softmax," if name != "FusedDuFP" else "`DeepGini()`"
+            warn(
+                f"On the validation data, {name} finds the model's faults clearly later than plain softmax "
+                f"uncertainty (DeepGini) does: {gap:.0%} of the way further down the ranking, on average. Very "
+                f"unequal classes often cause this. Use {cure} as the ranker."
+            )
 
 
 def _among_all(values: Tensor, usable: Tensor, fill: float) -> Tensor:
     return values if len(values) == len(usable) else values.new_full(usable.shape, fill).masked_scatter_(usable, values)
-
-
-def _from_logits(logits: Tensor) -> Evidence:
-    best, classes = logits.nan_to_num(torch.inf, torch.inf, -torch.inf).max(1)
-    # Minus infinity only masks a class; NaN and plus infinity leave no prediction.
-    broken = ~best.isfinite()
-    return {
-        "prediction": classes.masked_fill(broken, -1),
-        "rival": logits.scatter(1, classes[:, None], -torch.inf).argmax(1).masked_fill(broken, -1).int(),
-        "log_odds": log_odds_against(logits, classes).float(),
-    }
-
-
-def _warn_unscored(status: Tensor, prediction: Tensor) -> None:
-    causes = []
-    if count := int((status == _NOT_FINITE).sum()):
-        causes.append(f"{count:,} have NaN or infinite features or logits (check those inputs)")
-    if len(lacking := prediction[status == _NOT_IN_BANK]):
-        classes = lacking.unique().tolist()[:10]
-        causes.append(f"{len(lacking):,} are predicted as classes that the bank lacks (add examples of {classes})")
-    warn(f"Some pool inputs cannot be scored, and go first in the ranking: {'; '.join(causes)}.")

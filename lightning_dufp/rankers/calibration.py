@@ -1,6 +1,5 @@
-"""Fault probabilities, by logistic regression on validation faults, and a test of whether they still apply."""
+"""Fault probabilities, by logistic regression on validation faults."""
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -10,8 +9,6 @@ MIN_FAULTS = 10
 _RIDGE = 1.0
 _NEWTON_STEPS = 30
 _CHUNK = 1 << 16
-_MIN_DRIFT = 0.1
-_KS_CRITICAL = 1.95  # The Kolmogorov-Smirnov statistic that chance passes once in a thousand.
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,22 +43,6 @@ class Calibration:
         for out, *parts in zip(result.split(_CHUNK), *columns, strict=True):
             out.copy_(_design(torch.stack([part.double() for part in parts]), self.seen) @ self.weights)
         return result.sigmoid_()
-
-    def has_drifted(self, signals: dict[str, Tensor]) -> bool:
-        """Whether any signal's distribution has moved, by more than chance and by enough to matter."""
-        chance = _KS_CRITICAL * math.sqrt(1 / len(signals[self.names[0]]) + 1 / self.seen.shape[1])
-        gap = max(_largest_gap(signals[name], seen) for name, seen in zip(self.names, self.seen, strict=True))
-        return gap > max(_MIN_DRIFT, chance)
-
-
-def _largest_gap(pool: Tensor, seen: Tensor) -> float:
-    """The Kolmogorov-Smirnov statistic. ``seen`` is sorted."""
-    pool = pool.double().sort().values
-
-    def share_below(values: Tensor) -> Tensor:
-        return torch.stack([torch.searchsorted(values, seen, right=right) for right in (False, True)]) / len(values)
-
-    return float((share_below(pool) - share_below(seen)).abs().max())
 
 
 def _design(values: Tensor, seen: Tensor) -> Tensor:

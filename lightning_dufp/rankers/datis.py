@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from lightning_dufp.rankers.banked import BankRanker
-from lightning_dufp.rankers.base import Evidence
+from lightning_dufp.rankers.evidence import Evidence
 
 _NEIGHBOURS = 100
 _TEMPERATURE = 0.1
@@ -18,14 +18,13 @@ class DATIS(BankRanker):
     huge finite score, so that such inputs stay in order. The arguments are as for ``DuFP``.
     """
 
-    _needs_logits = False
+    needs_logits = False
 
-    def _measure(self, layers: list[Tensor], logits: Tensor | None, prediction: Tensor) -> Evidence:
-        bank = self._fitted
-        index, queries = self._queries(layers[0])
-        squared, rows = (part.cpu() for part in index.nearest(queries, min(_NEIGHBOURS, len(bank))))
-        support = torch.zeros(len(queries), len(bank.classes), dtype=torch.float64)
-        support.scatter_add_(1, bank.slots(bank.labels[rows]), (-squared.double() / _TEMPERATURE).exp())
+    def measure(self, layers: list[Tensor], logits: Tensor | None, prediction: Tensor) -> Evidence:
+        bank = self.bank
+        distances, rows = self.nearest(layers[0], min(_NEIGHBOURS, len(bank)))
+        support = torch.zeros(len(rows), len(bank.classes), dtype=torch.float64)
+        support.scatter_add_(1, bank.slots(bank.labels[rows]), (-distances.square() / _TEMPERATURE).exp())
         own = bank.slots(prediction.cpu())[:, None]
         best, rival = support.scatter(1, own, -1).max(1)
         return {
@@ -33,5 +32,5 @@ class DATIS(BankRanker):
             "rival": bank.classes[rival].masked_fill(best == 0, -1).int(),
         }
 
-    def _signals(self, evidence: Evidence) -> Evidence:
+    def signals(self, evidence: Evidence) -> Evidence:
         return {"support": evidence["score"].clamp(1e-3, 1e3).log()}

@@ -8,17 +8,18 @@ from torch import Tensor
 
 from lightning_dufp.bank.core import Bank, HeldOut, Storage
 from lightning_dufp.rankers.banked import BankRanker
-from lightning_dufp.rankers.base import Evidence, Ranker
+from lightning_dufp.rankers.base import Ranker
+from lightning_dufp.rankers.evidence import Evidence
 from lightning_dufp.ranking.core import Ranking
 
 
 def needs_bank(ranker: Ranker) -> bool:
     """Whether the ranker learns from labelled reference inputs."""
-    return isinstance(ranker, BankRanker)
+    return isinstance(ranker, BankRanker) or ranker._has_own_fit
 
 
 def uses_earlier_layers(ranker: Ranker) -> bool:
-    return ranker._uses_earlier_layers
+    return ranker.uses_earlier_layers
 
 
 def storage_of(ranker: Ranker) -> Storage:
@@ -27,17 +28,17 @@ def storage_of(ranker: Ranker) -> Storage:
 
 def description_of(ranker: Ranker) -> dict[str, Any]:
     """The name and the settings that are saved with a bank."""
-    return ranker._description() if isinstance(ranker, BankRanker) else {}
+    return ranker._description() if isinstance(ranker, BankRanker) else {"name": type(ranker).__name__}
 
 
 def bank_of(ranker: Ranker) -> Bank | None:
-    return ranker._bank
+    """The bank that the ranker was last given, or built for itself."""
+    return ranker._bank if ranker._fitted_on is None else ranker._fitted_on
 
 
 def use_bank(ranker: Ranker, bank: Bank | None) -> None:
-    """Take a new bank, or none, and forget all that came from the old one."""
-    if isinstance(ranker, BankRanker):
-        ranker._use(bank)
+    """Take a new bank, or none, and forget all that came from the old one. A ranker's own ``fit`` runs here."""
+    ranker._take(bank)
 
 
 def learn_from(ranker: Ranker, held_out: HeldOut | None, device: torch.device) -> Evidence:
@@ -57,7 +58,7 @@ def conclude(ranker: Ranker, evidence: Evidence, classes: int | None, quiet: boo
 
 
 def chosen_settings(ranker: Ranker) -> dict[str, float]:
-    return ranker._chosen()
+    return ranker.chosen_settings
 
 
 def release_device(ranker: Ranker) -> None:

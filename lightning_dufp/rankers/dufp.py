@@ -7,22 +7,25 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from lightning_dufp.arrays import finite_rows
-from lightning_dufp.bank.core import Bank, HeldOut
+from lightning_dufp.arrays import finite_rows, unit_rows
+from lightning_dufp.bank.core import Bank
 from lightning_dufp.errors import DuFPError, log, warn
 from lightning_dufp.metrics.functional import apfd
-from lightning_dufp.rankers.banked import BankRanker, neighbour_counts
-from lightning_dufp.rankers.base import Evidence, chunk_rows, join
+from lightning_dufp.rankers.banked import BankRanker
 from lightning_dufp.rankers.densities import DENSITIES, Density, require_density
-from lightning_dufp.ranking.core import Ranking
-from lightning_dufp.search.plan import choose_screen
-from lightning_dufp.search.precision import full_precision
-from lightning_dufp.search.rival import predicted_and_rival
+from lightning_dufp.rankers.evidence import Evidence, chunk_rows, join
+from lightning_dufp.rankers.validation import Validation
 
 DEFAULT_ALPHA, DEFAULT_LAM = 0.3, 0.2
 ALPHA_GRID = (0.1, 0.2, 0.3, 0.5, 1.0, 1.5, 2.0, 3.0)
 LAM_GRID = (0.0, 0.001, 0.01, 0.02, 0.05, *(step / 10 for step in range(1, 11)))
 MIN_FAULTS_TO_TUNE = 30
+
+
+def neighbour_counts(bank: Bank, alpha: float) -> list[int]:
+    """k for each class: its size times alpha over the root of the bank's size, rounded half to even."""
+    eta = alpha / len(bank) ** 0.5
+    return [min(max(round(count * eta), 1), count) for count in bank.counts.tolist()]
 
 
 def _min_max(values: Tensor) -> Tensor:
@@ -52,13 +55,14 @@ class DuFP(BankRanker):
         half: Store the bank in float16.
         max_per_class: Keep at most so many reference inputs of each class.
 
-    >>> bank = torch.tensor([[1.0, 0.0], [1.0, 0.1], [0.0, 1.0], [0.1, 1.0]])
-    >>> pool = torch.tensor([[1.0, 0.05], [0.2, 1.0]])
-    >>> DuFP().fit(bank, [0, 0, 1, 1]).rank(pool, [0, 0]).order
-    tensor([1, 0])
+    Example:
+        >>> bank = torch.tensor([[1.0, 0.0], [1.0, 0.1], [0.0, 1.0], [0.1, 1.0]])
+        >>> pool = torch.tensor([[1.0, 0.05], [0.2, 1.0]])
+        >>> DuFP().fit(bank, [0, 0, 1, 1]).rank(pool, [0, 0]).order
+        tensor([1, 0])
     """
 
-    _needs_logits = False
+    needs_logits = False
 
     def __init__(
         self,
@@ -88,25 +92,25 @@ class DuFP(BankRanker):
         """The lambda in use."""
         return (self._tuned or {}).get("lam", DEFAULT_LAM) if self.lam == "auto" else self.lam
 
-    def _use(self, bank: Bank | None) -> None:
-        super()._use(bank)
-        self._estimator = self._tuned = None
+    @property
+    def chosen_settings(self) -> dict[str, float]:
+        return {name: getattr(self, f"{name}_") for name in ("alpha", "lam") if getattr(self, name) == "auto"}
 
-    def _measure(self, layers: list[Tensor], logits: Tensor | None, prediction: Tensor) -> Evidence:
-        bank = self._fitted
-        index, queries = self._queries(layers[0])
-        slots = bank.slots(prediction).to(index.device)
+    def measure(self, layers: list[Tensor], logits: Tensor | None, prediction: Tensor) -> Evidence:
+        bank, index = self.bank, self.index(layers[0].device)
+        slots = bank.slots(prediction.cpu())
         if self.density != "knn":
-            return self._components(self._log_densities(layers[0], [self.alpha_])[0], slots.cpu())
+            return self._components(self._log_densities(layers[0], [self.alpha_])[0], slots)
         ks = neighbour_counts(bank, self.alpha_)
-        found = predicted_and_rival(index, queries, slots, ks, choose_screen(index, queries, slots, ks))
-        pair = torch.stack([slots, found.rival], 1).cpu()
+        found = index.predicted_and_rival(unit_rows(layers[0]), slots, ks)
+        pair = torch.stack([slots, found.rival], 1)
         # log f + log n, in which the class's size cancels.
-        support = torch.tensor(ks).double().log()[pair] - index.width * found.radius.cpu().log()
-        return self._from_support(support, pair) | self._neighbour_evidence(found.nearest)
+        support = torch.tensor(ks).double().log()[pair] - index.width * found.radius.log()
+        own, rival = bank.positions[found.nearest].int().unbind(1)
+        return self._from_support(support, pair) | {"nearest_predicted": own, "nearest_rival": rival}
 
     def _from_support(self, support: Tensor, pair: Tensor) -> Evidence:
-        bank = self._fitted
+        bank = self.bank
         return {
             "ambiguity": support[:, 1] - support[:, 0],
             "atypicality": bank.counts.double().log()[pair[:, 0]] - support[:, 0],
@@ -114,59 +118,49 @@ class DuFP(BankRanker):
         }
 
     def _components(self, log_density: Tensor, slots: Tensor) -> Evidence:
-        support = log_density + self._fitted.counts.double().log()
+        support = log_density + self.bank.counts.double().log()
         pair = torch.stack([slots, support.scatter(1, slots[:, None], -torch.inf).argmax(1)], 1)
         return self._from_support(support.gather(1, pair), pair)
 
     def _log_densities(self, features: Tensor, alphas: list[float]) -> Tensor:
         """log f(z | c) as (alphas, inputs, classes). One search for the largest k serves every alpha."""
-        bank = self._fitted
-        index, queries = self._queries(features)
+        bank, queries = self.bank, unit_rows(features)
         if self.density != "knn":
-            self._estimator = self._estimator or DENSITIES[self.density](bank.layers[0].split(index.counts))
+            self._estimator = self._estimator or DENSITIES[self.density](bank.layers[0].split(bank.counts.tolist()))
             return self._estimator.log_density(queries).cpu().expand(len(alphas), -1, -1)
         ks = torch.tensor([neighbour_counts(bank, alpha) for alpha in alphas])
-        radii = [index.distances(queries, int(k.max()), slot)[0].cpu()[:, k - 1].T for slot, k in enumerate(ks.T)]
-        return (ks.double() / bank.counts).log()[:, None] - index.width * torch.stack(radii, 2).log()
+        radii = self.index(features.device).radii(queries, ks)
+        return (ks.double() / bank.counts).log()[:, None] - features.shape[1] * radii.log()
 
-    def _score(self, evidence: Evidence) -> Tensor:
-        return _mix(evidence, self.lam_)
-
-    def _signals(self, evidence: Evidence) -> Evidence:
-        return {name: evidence[name] for name in ("ambiguity", "atypicality")}
-
-    def _conclude(self, evidence: Evidence, classes: int | None, quiet: bool = False) -> Ranking:
-        if "auto" in (self.alpha, self.lam) and self._tuned is None and not quiet:
+    def score(self, evidence: Evidence) -> Tensor:
+        if "auto" in (self.alpha, self.lam) and self._tuned is None:
             self._keep_defaults("there is no labelled validation data outside the bank")
-        return super()._conclude(evidence, classes, quiet)
+        return _mix(evidence, self.lam_)
 
     def _keep_defaults(self, cause: str) -> None:
         self._tuned = {}
         warn(f"DuFP cannot choose its 'auto' settings: {cause}. It keeps alpha={self.alpha_} and lam={self.lam_}.")
 
-    def _chosen(self) -> dict[str, float]:
-        return {name: getattr(self, f"{name}_") for name in ("alpha", "lam") if getattr(self, name) == "auto"}
-
-    def _tune(self, held_out: HeldOut) -> None:
-        if "auto" not in (self.alpha, self.lam):
+    def tune(self, validation: Validation | None) -> None:
+        self._estimator = self._tuned = None
+        if validation is None or "auto" not in (self.alpha, self.lam):
             return
-        features, outputs = held_out.layers[0], held_out.outputs
+        features, outputs = validation.layers[0], validation.outputs
         prediction = outputs.argmax(1) if outputs.ndim == 2 else outputs
-        slots = self._fitted.slots(prediction)
+        slots = self.bank.slots(prediction)
         usable = (slots >= 0) & finite_rows(features)
-        features, slots, faults = features[usable], slots[usable], (prediction != held_out.labels)[usable]
+        features, slots, faults = features[usable], slots[usable], (prediction != validation.labels)[usable]
         if (count := int(faults.sum())) < MIN_FAULTS_TO_TUNE:
             self._keep_defaults(f"the validation data has too few faults ({count}; it takes {MIN_FAULTS_TO_TUNE})")
             return
         # The defaults come first, so that they win a tie.
         alphas = [DEFAULT_ALPHA, *ALPHA_GRID] if self.alpha == "auto" else [self.alpha]
         lams = [DEFAULT_LAM, *LAM_GRID] if self.lam == "auto" else [self.lam]
-        step = chunk_rows(features.shape[1], len(alphas) * len(self._fitted.classes))
-        with full_precision(self._device):
-            chunks = [
-                [self._components(density, own) for density in self._log_densities(part.to(self._device), alphas)]
-                for part, own in zip(features.split(step), slots.split(step), strict=True)
-            ]
+        step = chunk_rows(features.shape[1], len(alphas) * len(self.bank.classes))
+        chunks = [
+            [self._components(density, own) for density in self._log_densities(part.to(validation.device), alphas)]
+            for part, own in zip(features.split(step), slots.split(step), strict=True)
+        ]
         evidence = {alpha: join(chunk[i] for chunk in chunks) for i, alpha in enumerate(alphas)}
         results = {(a, lam): float(apfd(_mix(evidence[a], lam), faults)) for a in alphas for lam in lams}
         alpha, lam = max(results, key=results.__getitem__)

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from lightning_dufp.arrays import unit_rows
 from lightning_dufp.rankers.banked import BankRanker
-from lightning_dufp.rankers.base import Evidence
-from lightning_dufp.search.neighbours import Neighbours
+from lightning_dufp.rankers.evidence import Evidence
 
 _NEIGHBOURS = 4
 _RIVALS = 3
@@ -31,11 +31,11 @@ class FusedDuFP(BankRanker):
     callback picks and pools two earlier layers by itself. The arguments are as for ``DuFP``; none needs setting.
     """
 
-    _needs_logits = False
-    _uses_earlier_layers = True
+    needs_logits = False
+    uses_earlier_layers = True
 
-    def _measure(self, layers: list[Tensor], logits: Tensor | None, prediction: Tensor) -> Evidence:
-        bank = self._fitted
+    def measure(self, layers: list[Tensor], logits: Tensor | None, prediction: Tensor) -> Evidence:
+        bank = self.bank
         own = bank.slots(prediction).cpu()[:, None]
         support = (
             self._likeness_to_means(layers[0]) if logits is None else logits.cpu()[:, bank.classes].clamp_min(-1e30)
@@ -46,42 +46,30 @@ class FusedDuFP(BankRanker):
         distances = torch.stack([part[0] for part in found], 2)  # (inputs, own class and rivals, layers)
         gaps, weights = distances[:, :1] - distances[:, 1:], _layer_weights(len(layers))
         best, layer_gaps = (gaps @ weights).argmax(1, keepdim=True), gaps.amax(1)
+        nearest = bank.positions[found[0][1].gather(1, torch.cat([0 * best, best + 1], 1))].int()
         return {
+            "nearest_predicted": nearest[:, 0],
+            "nearest_rival": nearest[:, 1],
             "gaps": layer_gaps.float(),
             "own_distances": distances[:, 0].float(),
             "ambiguity": layer_gaps @ weights,
             "atypicality": distances[:, 0, 0].clone(),
             "rival": bank.classes[rivals.gather(1, best)[:, 0]].int(),
-        } | self._neighbour_evidence(found[0][1].gather(1, torch.cat([0 * best, best + 1], 1)))
+        }
 
     def _likeness_to_means(self, features: Tensor) -> Tensor:
         """Picks the rivals when only the predicted classes are given."""
-        index, queries = self._queries(features)
-        means = torch.stack([rows.mean(0, dtype=torch.float32) for rows in index.rows.split(index.counts)])
-        return -torch.cdist(queries, means.to(index.device)).cpu()
+        means = [rows.mean(0, dtype=torch.float32) for rows in self.bank.layers[0].split(self.bank.counts.tolist())]
+        return -torch.cdist(unit_rows(features).cpu(), torch.stack(means))
 
     def _log_distances(self, features: Tensor, layer: int, slots: Tensor) -> tuple[Tensor, Tensor]:
-        """For each input and each of its ``slots``: the mean log distance to the nearest rows, and the nearest row."""
-        index, queries = self._queries(features, layer)
-        ordered, pairs = slots.flatten().sort(stable=True)
-        present, sizes = ordered.unique_consecutive(return_counts=True)
-        neighbours, means, nearest = Neighbours(index, queries, slots, _NEIGHBOURS), [], []
-        for slot, asking in zip(
-            present.tolist(), (pairs // slots.shape[1]).to(index.device).split(sizes.tolist()), strict=True
-        ):
-            distances, rows = neighbours.distances(asking, slot)
-            means.append(distances.clamp_min(_MIN_DISTANCE).log().mean(1))
-            nearest.append(rows[:, 0])
-        back = pairs.argsort()
-        return torch.cat(means).cpu()[back].view(slots.shape), torch.cat(nearest).cpu()[back].view(slots.shape)
+        distances, rows = self.nearest(features, _NEIGHBOURS, self.bank.classes[slots], layer)
+        return distances.clamp_min(_MIN_DISTANCE).log().masked_fill(rows < 0, torch.nan).nanmean(2), rows[..., 0]
 
-    def _score(self, evidence: Evidence) -> Tensor:
+    def score(self, evidence: Evidence) -> Tensor:
         gaps = evidence["gaps"].double()
         score = _standard(gaps) @ _layer_weights(gaps.shape[1])
         score += _ATYPICALITY_WEIGHT * _standard(evidence["own_distances"].double()).mean(1)
         if "log_odds" in evidence:
             score += _DOUBT_WEIGHT * _standard(evidence["log_odds"].double().sigmoid())
         return score
-
-    def _signals(self, evidence: Evidence) -> Evidence:
-        return {name: evidence[name] for name in ("ambiguity", "atypicality")}

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from lightning_dufp.arrays import unit_rows
-from lightning_dufp.rankers.base import Evidence, Ranker
-from lightning_dufp.rankers.softmax import gini
-from lightning_dufp.search.index import ClassIndex
-from lightning_dufp.search.torch_backend import TorchBackend
+from lightning_dufp.rankers.base import Ranker
+from lightning_dufp.rankers.evidence import Evidence
+from lightning_dufp.rankers.impurity import gini
+from lightning_dufp.search import Index
 
 _NEIGHBOURS = 10
 _OWN_WEIGHT = 0.5
@@ -20,18 +20,18 @@ class NNS(Ranker):
     pool's features and probabilities in memory.
     """
 
-    def _measure(self, layers: list[Tensor], logits: Tensor | None, prediction: Tensor) -> Evidence:
+    def measure(self, layers: list[Tensor], logits: Tensor | None, prediction: Tensor) -> Evidence:
         assert logits is not None
         return {"features": unit_rows(layers[0]), "probabilities": logits.softmax(1)}
 
-    def _score(self, evidence: Evidence) -> Tensor:
+    def score(self, evidence: Evidence) -> Tensor:
         features, probabilities = evidence["features"], evidence["probabilities"]
         if (k := min(_NEIGHBOURS, len(features) - 1)) == 0:
             return gini(probabilities)
-        index = ClassIndex(features, torch.tensor([len(features)]), TorchBackend(features.device))
+        index = Index(features, backend="torch")
         scores = []
         for rows in torch.arange(len(features)).split(4096):
-            found = index.nearest(features[rows], k + 1)[1]
+            found = index.nearest(features[rows], k + 1).rows
             # Among duplicates an input need not be its own nearest, so it is moved last by number.
             others = found.gather(1, (found == rows[:, None]).int().argsort(stable=True))[:, :k]
             scores.append(gini(_OWN_WEIGHT * probabilities[rows] + (1 - _OWN_WEIGHT) * probabilities[others].mean(1)))

@@ -5,24 +5,15 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
-from lightning_dufp.rankers.base import Evidence, Ranker
-
-
-def split_top(probabilities: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the top probability, and all of them with the top one zeroed."""
-    top, place = probabilities.max(1, keepdim=True)
-    return top[:, 0], probabilities.scatter(1, place, 0)
-
-
-def gini(probabilities: Tensor) -> Tensor:
-    top, others = split_top(probabilities)
-    return others.sum(1) * (1 + top) - others.square().sum(1)
+from lightning_dufp.rankers.base import Ranker
+from lightning_dufp.rankers.evidence import Evidence
+from lightning_dufp.rankers.impurity import gini, split_top
 
 
 class _SoftmaxRanker(Ranker):
-    _needs_features = False
+    needs_features = False
 
-    def _measure(self, layers: list[Tensor], logits: Tensor | None, prediction: Tensor) -> Evidence:
+    def measure(self, layers: list[Tensor], logits: Tensor | None, prediction: Tensor) -> Evidence:
         assert logits is not None
         return {"score": self._uncertainty(logits.softmax(1))}
 

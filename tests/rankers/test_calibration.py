@@ -4,7 +4,7 @@ import torch
 
 from lightning_dufp import DuFP, DuFPError, DuFPWarning
 from lightning_dufp.rankers import DATIS, NNS, DeepGini
-from lightning_dufp.search.index import ClassIndex
+from lightning_dufp.search import Index
 from tests import reference
 from tests.toys import blobs
 
@@ -52,10 +52,10 @@ def test_too_few_faults_give_no_estimate():
 
 def test_auto_picks_the_best_of_the_grids_from_one_search(monkeypatch):
     features, logits, labels = sample(450, 1)
-    searches, search = [], ClassIndex.distances
-    monkeypatch.setattr(ClassIndex, "distances", lambda *args: searches.append(args[-1]) or search(*args))
+    searches, search = [], Index.radii
+    monkeypatch.setattr(Index, "radii", lambda *args: searches.append(args[-1].shape) or search(*args))
     ranker = DuFP("auto", "auto").fit(BANK, LABELS).calibrate(features, logits, labels)
-    assert searches == [0, 1, 2, 3]
+    assert searches == [(9, 4)]
 
     predicted, results = logits.argmax(1), {}
     for alpha in (0.1, 0.2, 0.3, 0.5, 1, 1.5, 2, 3):

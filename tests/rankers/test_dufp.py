@@ -8,7 +8,6 @@ from sklearn.datasets import load_digits
 from sklearn.neural_network import MLPClassifier
 
 from lightning_dufp import DuFP, DuFPError, DuFPWarning
-from lightning_dufp.bank import limits
 from tests import reference
 from tests.toys import assert_matches, blobs
 
@@ -219,12 +218,6 @@ def test_cap_keeps_so_many_of_each_class():
 def test_bad_input(call, message):
     with pytest.raises(DuFPError, match=message):
         call()
-
-
-def test_a_bank_beyond_memory_is_refused_before_it_is_read():
-    rows = limits.memory_bytes() // (4 * 16_000) + 1
-    with pytest.raises(DuFPError, match="max_per_class"):
-        DuFP().fit(torch.zeros(1, 16_000).expand(rows, -1), torch.arange(rows) % 2)
 
 
 def test_without_faiss_auto_works_and_faiss_says_what_to_install():

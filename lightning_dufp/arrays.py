@@ -31,6 +31,11 @@ def as_tensor(values: Any, name: str) -> Tensor:
         raise DuFPError(f"`{name}` must be a tensor or array of numbers, one row for each input ({error}).") from None
 
 
+def as_float64(values: Tensor) -> Tensor:
+    """On the same device, or on the CPU for an Apple GPU, which has no float64."""
+    return (values.cpu() if values.is_mps else values).double()
+
+
 def as_layers(features: Any) -> list[Tensor]:
     """Return one (inputs, width) matrix for each layer; a bare array is one layer."""
     several = isinstance(features, list | tuple) and len(features) > 0 and getattr(features[0], "ndim", 0) >= 2
@@ -84,12 +89,12 @@ def two_sided(logits: Tensor) -> Tensor:
 
 
 def are_probabilities(values: Tensor) -> bool:
-    rows = values[values.isfinite().all(1)].double()
+    rows = as_float64(values[values.isfinite().all(1)])
     return len(rows) > 0 and bool((rows >= 0).all() and ((rows.sum(1) - 1).abs() < 1e-2).all())
 
 
 def log_of_probabilities(values: Tensor) -> Tensor:
-    return values.double().clamp_min(1e-300).log()
+    return as_float64(values).clamp_min(1e-300).log()
 
 
 def as_outputs(values: Any) -> Tensor:
@@ -126,9 +131,13 @@ def finite_rows(rows: Tensor) -> Tensor:
 
 def unit_rows(rows: Tensor) -> Tensor:
     """L2-normalise to float32. An all-zero row stays zero."""
-    rows = rows if rows.dtype == torch.float64 else rows.float()
+    return unit_rows_and_lengths(rows)[0]
+
+
+def unit_rows_and_lengths(rows: Tensor) -> tuple[Tensor, Tensor]:
+    device, rows = rows.device, rows if rows.dtype == torch.float64 else rows.float()
     norms = torch.linalg.vector_norm(rows, dim=1, keepdim=True)
     if not ((norms > 1e-15) & (norms < 1e15)).all():  # The squares may have left float32's range.
-        rows = rows.double()
+        rows = as_float64(rows)
         norms = torch.linalg.vector_norm(rows, dim=1, keepdim=True).clamp_min(1e-300)
-    return (rows / norms).float().contiguous()
+    return (rows / norms).float().contiguous().to(device), norms[:, 0].float().to(device)

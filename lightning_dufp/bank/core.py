@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_dufp.arrays import UNKNOWN, finite_rows, unit_rows
-from lightning_dufp.bank.limits import require_room
+from lightning_dufp.arrays import UNKNOWN, finite_rows, unit_rows_and_lengths
+from lightning_dufp.bank.limits import fits_in_memory, require_room
+from lightning_dufp.bank.scratch import ScratchFile, Spec
 from lightning_dufp.errors import DuFPError, warn
 
 NOT_FINITE = -2  # In place of a label, for a row whose features hold NaN or infinity.
@@ -86,7 +87,9 @@ class Bank:
 
 
 def mark_not_finite(layers: Sequence[Tensor], labels: Tensor) -> Tensor:
-    finite = torch.stack([finite_rows(layer).cpu() for layer in layers]).all(0)
+    finite = torch.ones(len(labels), dtype=torch.bool)
+    for layer in layers:  # In slices, since a layer may be a file that is larger than memory.
+        finite &= torch.cat([finite_rows(part) for part in layer.split(max(1, _SLICE_VALUES // layer.shape[1]))]).cpu()
     return labels.masked_fill(~finite & (labels != UNKNOWN), NOT_FINITE)
 
 
@@ -103,30 +106,59 @@ def kept_rows(labels: Tensor, keys: Tensor, max_per_class: int | None) -> Tensor
     return rows[labels[rows].argsort(stable=True)]
 
 
+def as_stored(layers: Sequence[Tensor], storage: Storage) -> list[Tensor]:
+    """Return the unit-length rows of each layer on the host, and last their raw lengths as (rows, layers)."""
+    units, lengths = zip(*map(unit_rows_and_lengths, layers), strict=True)
+    return [*(unit.to("cpu", storage.dtype) for unit in units), torch.stack(lengths, 1).cpu()]
+
+
+def allocate(specs: Sequence[Spec]) -> list[Tensor]:
+    """Tensors to fill: in memory if they fit there, and otherwise in a file."""
+    if not fits_in_memory(sum(spec.nbytes for spec in specs)) and (file := ScratchFile.create(specs)):
+        file.unlink()
+        return file.tensors
+    return [torch.empty(spec.shape, dtype=spec.dtype) for spec in specs]
+
+
+def fill(targets: Sequence[Tensor], rows: Tensor, count: int, chunks: Iterable[Sequence[Tensor]]) -> None:
+    """Of the ``count`` rows in consecutive ``chunks``, put number ``rows[i]`` in row ``i`` of the ``targets``."""
+    destination, start = torch.full((count,), -1).index_copy_(0, rows, torch.arange(len(rows))), 0
+    for chunk in chunks:
+        places = destination[start : start + len(chunk[0])]
+        start += len(places)
+        keep = slice(None) if (places >= 0).all() else places >= 0
+        for target, part in zip(targets, chunk, strict=True):
+            target.index_copy_(0, places[keep], part[keep].to(target.dtype))
+
+
+class Layout:
+    """Which reference inputs enter a bank, and where. It needs their labels, but not yet their features."""
+
+    def __init__(self, labels: Tensor, keys: Tensor, widths: Sequence[int], storage: Storage) -> None:
+        self.rows = rows = kept_rows(labels, keys, storage.max_per_class)
+        if dropped := int((labels == NOT_FINITE).sum()):
+            warn(f"{dropped:,} reference inputs have NaN or infinite features, and are left out of the bank.")
+        if len(rows) == 0 or labels[rows[0]] == labels[rows[-1]]:
+            found = f"only class {int(labels[rows[0]])}" if len(rows) else "no labelled input with finite features"
+            raise DuFPError(f"The reference data has {found}. Give labelled inputs of two classes or more.")
+        self._labels, self._keys = labels[rows], keys[rows]
+        self.specs = [Spec((len(rows), width), storage.dtype) for width in widths]
+        self.specs.append(Spec((len(rows), len(widths)), torch.float32))
+
+    def bank(self, tensors: Sequence[Tensor]) -> Bank:
+        """``tensors`` have the ``specs``, and were filled from chunks of ``as_stored``."""
+        *layers, lengths = tensors
+        return Bank(layers, self._labels, self._keys, norms=[column.clone() for column in lengths.unbind(1)])
+
+
 def assemble(
     labels: Tensor, keys: Tensor, widths: Sequence[int], chunks: Iterable[Sequence[Tensor]], storage: Storage
 ) -> Bank:
     """Build a bank from consecutive ``chunks`` of raw features, which can be freed as they are read."""
-    rows = kept_rows(labels, keys, storage.max_per_class)
-    if dropped := int((labels == NOT_FINITE).sum()):
-        warn(f"{dropped:,} reference inputs have NaN or infinite features, and are left out of the bank.")
-    if len(rows) == 0 or labels[rows[0]] == labels[rows[-1]]:
-        found = "no labelled input with finite features" if len(rows) == 0 else f"only class {int(labels[rows[0]])}"
-        raise DuFPError(f"The reference data has {found}. Give labelled inputs of two classes or more.")
-    require_room(len(rows), widths, storage.dtype.itemsize)
-
-    destination = torch.full((len(labels),), -1).index_copy(0, rows, torch.arange(len(rows)))
-    layers = [torch.empty(len(rows), width, dtype=storage.dtype) for width in widths]
-    norms = [torch.empty(len(rows)) for _ in widths]
-    start = 0
-    for chunk in chunks:
-        places = destination[start : start + len(chunk[0])]
-        start += len(places)
-        for layer, lengths, raw in zip(layers, norms, chunk, strict=True):
-            step = max(1, _SLICE_VALUES // raw.shape[1])
-            for part, to in zip(raw.split(step), places.split(step), strict=True):
-                if not (keep := to >= 0).all():
-                    part, to = part[keep], to[keep]
-                layer.index_copy_(0, to, unit_rows(part).to("cpu", storage.dtype))
-                lengths.index_copy_(0, to, torch.linalg.vector_norm(part.float(), dim=1).cpu())
-    return Bank(layers, labels[rows], keys[rows], norms=norms)
+    layout = Layout(labels, keys, widths, storage)
+    require_room(len(layout.rows), widths, storage.dtype.itemsize)
+    step = max(1, _SLICE_VALUES // max(widths))
+    slices = (part for chunk in chunks for part in zip(*(layer.split(step) for layer in chunk), strict=True))
+    tensors = allocate(layout.specs)
+    fill(tensors, layout.rows, len(labels), (as_stored(part, storage) for part in slices))
+    return layout.bank(tensors)

@@ -1,26 +1,55 @@
-"""Quick refusals of banks that would not fit."""
+"""How much fits in this machine's memory, and quick refusals of what fits nowhere."""
 
-import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
+import psutil
+from torch import Tensor
+
+from lightning_dufp.bank.scratch import is_shared, scratch_folder
 from lightning_dufp.errors import DuFPError
+from lightning_dufp.files.machine import CACHE_VARIABLE
 
 MAX_WIDTH = 16_384
 MEMORY_SHARE = 0.6
-_ASSUMED_MEMORY = 64 << 30  # Where the platform does not tell.
+_SMALL_COPY_BYTES = 32 << 20
+_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def memory_bytes() -> int:
-    """The machine's memory, or the container's if that is less."""
-    total = _ASSUMED_MEMORY
-    with suppress(AttributeError, ValueError, OSError):
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(ValueError, OSError):
-            total = min(total, int(Path(limit).read_text()))
-    return total
+    """The machine's memory, or the limit of the container, the job or the process if that is less."""
+    limits = [psutil.virtual_memory().total]
+    for file in _group_limit_files():
+        with suppress(ValueError, OSError):  # "max" means no limit.
+            limits.append(int(file.read_text()))
+    if hasattr(psutil, "RLIMIT_DATA"):
+        limits.append(psutil.Process().rlimit(psutil.RLIMIT_DATA)[0])
+    return int(min(limit for limit in limits if limit > 0))
+
+
+def _group_limit_files() -> Iterator[Path]:
+    """A container's limit is at the root of its control groups. A Slurm job's is on the way down to our own group."""
+    groups = {PurePosixPath("/")}
+    with suppress(OSError):
+        for _, controllers, own in (line.split(":", 2) for line in _OWN_GROUPS.read_text().splitlines()):
+            if not controllers or "memory" in controllers.split(","):
+                groups |= {PurePosixPath(own), *PurePosixPath(own).parents}
+    for group in groups:
+        yield _GROUPS.joinpath(*group.parts[1:], "memory.max")
+        yield _GROUPS.joinpath("memory", *group.parts[1:], "memory.limit_in_bytes")
+
+
+def fits_in_memory(nbytes: int) -> bool:
+    """Whether this process can take so much more, and leave room for the user's own work."""
+    own = psutil.Process().memory_info()
+    held = own.rss - getattr(own, "shared", 0)  # Pages of mapped files are given up when memory is short.
+    return bool(nbytes <= MEMORY_SHARE * min(memory_bytes() - held, psutil.virtual_memory().available))
+
+
+def may_copy(rows: Tensor, nbytes: int) -> bool:
+    """Whether to keep ``nbytes`` that are derived from a bank's ``rows``. That would undo the sharing of a bank."""
+    return nbytes <= _SMALL_COPY_BYTES or (not is_shared(rows) and fits_in_memory(nbytes))
 
 
 def require_width(width: int) -> None:
@@ -32,11 +61,11 @@ def require_width(width: int) -> None:
 
 
 def require_room(rows: int, widths: Sequence[int], item_bytes: int, copies: int = 1) -> None:
-    """``copies`` is the number of processes on this machine, since each holds the whole bank."""
-    needed, allowed = rows * sum(widths) * item_bytes * copies, MEMORY_SHARE * memory_bytes()
-    if needed > allowed:
+    """Refuse a bank of which so many ``copies`` fit neither in memory nor on a disk."""
+    needed = rows * sum(widths) * item_bytes * copies
+    if not fits_in_memory(needed) and scratch_folder(needed) is None:
         raise DuFPError(
-            f"A bank of {rows:,} x {sum(widths):,} needs {needed / 1e9:.1f} GB on this machine, and the limit is "
-            f"{allowed / 1e9:.1f} GB ({MEMORY_SHARE:.0%} of its memory). Subsample it with "
-            "`DuFP(max_per_class=...)`, or halve it with `DuFP(half=True)`."
+            f"A bank of {rows:,} x {sum(widths):,} needs {needed / 1e9:.1f} GB, which is more than this machine has "
+            f"free in memory or on its scratch disk. Set the environment variable {CACHE_VARIABLE} to a folder on a "
+            "larger disk, subsample the bank with `DuFP(max_per_class=...)`, or halve it with `DuFP(half=True)`."
         )

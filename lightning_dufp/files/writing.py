@@ -86,6 +86,8 @@ def _replace(scratch: Path, target: Path) -> None:
 
 
 def _upload(scratch: Path, url: str) -> None:
+    from fsspec import AbstractFileSystem
+
     with remote(url) as (system, inner):
         protocols = [system.protocol] if isinstance(system.protocol, str) else system.protocol
         if _OBJECT_STORES.intersection(protocols):
@@ -96,11 +98,11 @@ def _upload(scratch: Path, url: str) -> None:
             try:
                 system.makedirs(folder, exist_ok=True)
                 system.put_file(str(scratch), partial)
-                system.mv(partial, inner)
-            except BaseException:
+                # A store with no rename of its own inherits one that reads the brackets in a name as a pattern.
+                (system.cp_file if type(system).mv is AbstractFileSystem.mv else system.mv)(partial, inner)
+            finally:
                 with suppress(Exception):
                     system.rm_file(partial)
-                raise
         # The upload is done. Keeping what was sent only saves this machine a download.
         with suppress(Exception), cache_entry(url, version_of(system.info(inner))) as copy:
             scratch.replace(copy)

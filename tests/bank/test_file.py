@@ -8,7 +8,11 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 from lightning_dufp import DuFP, DuFPError, bank_info
+from lightning_dufp.bank.file import load_bank, save_bank
+from lightning_dufp.files import machine
+from lightning_dufp.rankers.driver import bank_of
 from tests import reference
+from tests.bank.mapped import file_behind
 from tests.toys import POOL, TRAIN, assert_matches
 
 
@@ -27,12 +31,36 @@ def test_round_trip_keeps_the_settings(path):
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_a_loaded_bank_is_memory_mapped_and_survives_saving_over_itself(path):
     ranker = DuFP.load(path)
-    mappings = [
-        line.split()[0].split("-") for line in Path("/proc/self/maps").read_text().splitlines() if str(path) in line
-    ]
-    assert any(int(start, 16) <= ranker._bank.layers[0].data_ptr() < int(end, 16) for start, end in mappings)
+    assert file_behind(bank_of(ranker).layers[0]) == str(path)
     ranker.save(path)
     assert torch.equal(ranker.rank(*POOL).score, DuFP.load(path).rank(*POOL).score)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_on_windows_the_users_file_is_never_held(path, monkeypatch):
+    monkeypatch.setattr(machine, "mapping_locks_files", lambda: True)
+    first = DuFP.load(path)
+    assert str(path) not in Path("/proc/self/maps").read_text()
+    DuFP().fit(*POOL).save(path)
+    assert_matches(DuFP.load(path).rank(*TRAIN), reference.dufp(*POOL, *TRAIN))
+    assert_matches(first.rank(*POOL), reference.dufp(*TRAIN, *POOL, alpha=2, lam=0.5))
+
+
+def test_safetensors_reads_what_we_write(path):
+    bank, ranker = load_bank(path)
+    odd = [torch.ones(3).bool(), torch.randn(3, 5).bfloat16().T, torch.tensor(2.5).double(), torch.zeros(0, 4)]
+    bank.probe = {str(i): tensor for i, tensor in enumerate(odd)}
+    save_bank(bank, path, ranker)
+    theirs = load_file(path)
+    torch.testing.assert_close([theirs[f"probe.{i}"] for i in range(4)], odd, rtol=0, atol=0)
+    torch.testing.assert_close(load_bank(path)[0].probe, bank.probe, rtol=0, atol=0)
+    order = TRAIN[1].argsort(stable=True)
+    torch.testing.assert_close(theirs["features.0"] * theirs["norms.0"][:, None], TRAIN[0][order])
+
+
+def test_a_bank_is_described_without_torch(path, python):
+    program = "import sys; from lightning_dufp.bank.header import bank_info as i; print(i(sys.argv[1])['inputs'])"
+    assert python("-c", f"{program}; assert 'torch' not in sys.modules", path).stdout == "203\n"
 
 
 def make_newer(path):
@@ -60,3 +88,5 @@ def test_bad_files(path, spoil, message):
     spoil(path)
     with pytest.raises(DuFPError, match=message):
         DuFP.load(path)
+    with pytest.raises(DuFPError, match=message):
+        bank_info(path)

@@ -89,7 +89,7 @@ class PretendedGpu(TorchFunctionMode):
             return self.attribute(func, args[0])
         if name in ("to", "cpu", "cuda", "type_as"):
             return self.move(name, args[0], args[1:], kwargs)
-        if name in ("device", "_parse_to"):
+        if name in ("device", "_parse_to", "atleast_1d", "atleast_2d"):  # The last two give views of each argument.
             return func(*args, **kwargs)
         if kwargs.get("device") is not None:
             return self.create(name, func, args, kwargs)

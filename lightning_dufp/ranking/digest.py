@@ -5,27 +5,29 @@ import json
 
 import numpy as np
 
-from lightning_dufp.ranking.core import Ranking
+from lightning_dufp.ranking.table import RankingTable
+
+_FEW = 32
 
 
-def ranking_digest(ranking: Ranking) -> str:
-    """A hash of the scores, the predictions and the ids."""
-    score = np.asarray(ranking.score)
-    with np.errstate(over="ignore"):
-        rounded = np.where(np.isnan(score), -np.inf, score).astype("<f4") + np.float32(0)  # -0 becomes 0.
-    parts = (rounded.tobytes(), predictions_digest(ranking).encode(), (ids_digest(ranking) or "").encode())
-    return hashlib.sha256(b"".join(parts)).hexdigest()
+def ranking_digest(ranking: RankingTable) -> str:
+    """A hash of the order, the predictions and the ids. Scores are left out, because spreadsheets round them."""
+    digest = hashlib.sha256(ranking.order.astype("<i8").tobytes())
+    digest.update((predictions_digest(ranking) + (ids_digest(ranking) or "")).encode())
+    if len(ranking.order) < _FEW or (np.diff(ranking.order) > 0).all():  # Two pools may share such an order.
+        digest.update(" ".join(f"{score + 0.0:.5g}" for score in ranking.score[ranking.order].tolist()).encode())
+    return digest.hexdigest()
 
 
-def predictions_digest(ranking: Ranking) -> str:
-    predictions = np.where(np.isnan(np.asarray(ranking.score)), -1, np.asarray(ranking.prediction))
+def predictions_digest(ranking: RankingTable) -> str:
+    predictions = np.where(np.isnan(ranking.score), -1, ranking.prediction)
     return hashlib.sha256(predictions.astype("<i8").tobytes()).hexdigest()
 
 
-def ids_digest(ranking: Ranking) -> str | None:
+def ids_digest(ranking: RankingTable) -> str | None:
     """A hash of the ranked inputs' ids as text, if they have any."""
     if ranking.ids is None:
         return None
-    skipped = np.isnan(np.asarray(ranking.score)).tolist()
+    skipped = np.isnan(ranking.score).tolist()
     texts = ["" if skip or name is None else str(name) for name, skip in zip(ranking.ids, skipped, strict=True)]
     return hashlib.sha256(json.dumps(texts).encode()).hexdigest()

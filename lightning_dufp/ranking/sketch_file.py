@@ -1,6 +1,7 @@
 """The file that holds a pool's sketch, tied to one ranking. ``docs/formats.md`` describes it."""
 
 import json
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,8 +10,11 @@ from safetensors.numpy import save_file
 
 from lightning_dufp import files
 from lightning_dufp.errors import DuFPError
-from lightning_dufp.ranking.core import Ranking
 from lightning_dufp.ranking.digest import ranking_digest
+from lightning_dufp.ranking.table import RankingTable
+
+if TYPE_CHECKING:
+    from lightning_dufp.ranking.core import Ranking
 
 FORMAT_VERSION = 1
 _KEY = "lightning_dufp"
@@ -22,16 +26,16 @@ def sketch_layers(sketch: NDArray[np.int8]) -> list[NDArray[np.int8]]:
     return np.split(sketch[:, 1:], blocks, 1) if blocks else []
 
 
-def write_sketch(ranking: Ranking, path: files.PathLike) -> None:
+def write_sketch(ranking: "Ranking", path: files.PathLike) -> None:
     """Save ``ranking.sketch``, if there is one."""
     if ranking.sketch is None:
         return
-    about = {"format": FORMAT_VERSION, "ranking": ranking_digest(ranking), "pool_id": ranking.pool_id}
+    about = {"format": FORMAT_VERSION, "ranking": ranking_digest(ranking.table), "pool_id": ranking.pool_id}
     with files.atomic_path(path) as scratch:
-        save_file({"sketch": np.ascontiguousarray(ranking.sketch)}, scratch, {_KEY: json.dumps(about)})
+        save_file({"sketch": ranking.sketch.cpu().contiguous().numpy()}, scratch, {_KEY: json.dumps(about)})
 
 
-def read_sketch(ranking: Ranking, path: files.PathLike) -> NDArray[np.int8]:
+def read_sketch(ranking: RankingTable, path: files.PathLike) -> NDArray[np.int8]:
     """Read the sketch of ``ranking``. One that was written for any other ranking is refused."""
     try:
         with safe_open(files.local_copy(path), "np") as file:

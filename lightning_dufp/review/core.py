@@ -51,7 +51,7 @@ class Review:
         >>> draw = review.sample(2, seed=0)
         >>> review.add(draw, torch.tensor([0, 1, 1, 1])[draw])
         >>> print(review.estimate())
-        All 4 inputs are labelled: 1 faults, an accuracy of 75.0%.
+        All inputs are labelled: 1 of 4 wrong, so 75.0% accurate.
     """
 
     def __init__(self, ranking: Ranking, features: Features | None = None) -> None:
@@ -77,7 +77,7 @@ class Review:
 
     def _start(self, ranking: Ranking, features: Features | None, run: RunFolder | None) -> None:
         self.ranking = ranking
-        self._session = Session(ranking, _layers(ranking, features), run)
+        self._session = Session(ranking.table, _layers(ranking, features), run)
 
     def __repr__(self) -> str:
         labelled = int((self._session.labels >= 0).sum())

@@ -11,6 +11,13 @@ from lightning_dufp.review.interval import margins
 from lightning_dufp.review.ledger import Ledger
 from lightning_dufp.review.records import Draw, Mask
 
+_WAITING = (
+    "Drawn inputs that have no label yet: {:,}. Label them in the order in which they were drawn, because one that is "
+    "passed over might be right or wrong, which widens the interval."
+)
+_TRAINED = "Random draws that were handed out for training are left out, because this model may have learnt them."
+_OTHER_MODEL = "Some draws were made under another model. If this one was trained on them, its accuracy looks too high."
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -24,7 +31,8 @@ class Estimate:
         labelled: How many inputs have a label.
         found: The faults among those.
         draws: How many labels of random draws the estimate rests on.
-        note: What limits the estimate, such as a draw that is partly unlabelled; usually empty.
+        waiting: How many inputs of those draws, or of the latest one, have no label.
+        caveats: Other reasons to doubt the estimate, as sentences; usually none.
     """
 
     faults: float
@@ -34,7 +42,13 @@ class Estimate:
     labelled: int
     found: int
     draws: int
-    note: str = ""
+    waiting: int = 0
+    caveats: tuple[str, ...] = ()
+
+    @property
+    def note(self) -> str:
+        """All that limits the estimate, in words; usually empty."""
+        return " ".join([*self.caveats, *([_WAITING.format(self.waiting)] if self.waiting else [])])
 
     @property
     def accuracy(self) -> float:
@@ -56,13 +70,12 @@ class Estimate:
 
     def to_dict(self) -> dict[str, object]:
         """All figures, ready for JSON."""
-        return asdict(self) | {name: getattr(self, name) for name in ("accuracy", "accuracy_low", "accuracy_high")}
+        derived = ("accuracy", "accuracy_low", "accuracy_high", "note")
+        return asdict(self) | {name: getattr(self, name) for name in derived}
 
     def __str__(self) -> str:
         if self.labelled == self.inputs:
-            return (
-                f"All {self.inputs:,} inputs are labelled: {self.found:,} faults, an accuracy of {self.accuracy:.1%}."
-            )
+            return f"All inputs are labelled: {self.found:,} of {self.inputs:,} wrong, so {self.accuracy:.1%} accurate."
         return (
             f"About {self.faults:,.0f} of the {self.inputs:,} inputs are faults (95% interval: {self.low:,.0f} to "
             f"{self.high:,.0f}), so the accuracy is about {self.accuracy:.1%} ({self.accuracy_low:.1%} to "
@@ -82,31 +95,20 @@ def estimate_pool(ledger: Ledger, hints: Hints, predictions: str) -> Estimate:
     trained = max((handout.time for handout in ledger.handouts if handout.predictions != predictions), default="")
     fresh = [draw for draw in ledger.draws if draw.predictions == predictions or draw.time > trained]
     begun = [(draw, count) for draw in fresh if (count := reach(draw, known, answered))]
-    notes = []
-    if len(fresh) < len(ledger.draws):
-        notes.append(
-            "Draws that `dataset` handed out for training are left out, as this model may have learnt them. "
-            "`dataset(pool, draws=False)` keeps draws for the estimate."
-        )
-    if any(draw.predictions != predictions for draw, _ in begun):
-        notes.append("Some draws were made under another model. If this one was trained on them, it looks too good.")
+    caveats = [_TRAINED] * (len(fresh) < len(ledger.draws))
+    caveats += [_OTHER_MODEL] * any(draw.predictions != predictions for draw, _ in begun)
     asked = [draw.positions for draw in (*(draw for draw, _ in begun), *fresh[-1:])]
-    if waiting := len({position for rows in asked for position in rows[~known[rows]].tolist()}):
-        notes.append(
-            f"{waiting:,} drawn inputs have no label yet (`pending` lists them). Label them in the order given: one "
-            "that is passed over might be right or wrong, which widens the interval."
-        )
+    waiting = len({position for rows in asked for position in rows[~known[rows]].tolist()})
     if not begun:
-        raise DuFPError(
-            " ".join(
-                [
-                    "There is no estimate yet, because it needs the labels of a random draw, and picks are not random.",
-                    *(notes if waiting else [*notes, "Draw with `sample`, and add those labels."]),
-                    f"All that is certain is that there are {found:,} to {found + inputs - labelled:,} faults.",
-                ]
-            )
-        )
-    return replace(_combine(begun, known, fault, hints), note=" ".join(notes))
+        cure = "Draw a sample (`Review.sample`, or `lightning-dufp select --random`), and add its labels."
+        sentences = [
+            "There is no estimate yet, because it needs the labels of a random draw, and picks are not random.",
+            *caveats,
+            _WAITING.format(waiting) if waiting else cure,
+            f"All that is certain is that there are {found:,} to {found + inputs - labelled:,} faults.",
+        ]
+        raise DuFPError(" ".join(sentences))
+    return replace(_combine(begun, known, fault, hints), waiting=waiting, caveats=tuple(caveats))
 
 
 def reach(draw: Draw, known: Mask, answered: Mask) -> int:

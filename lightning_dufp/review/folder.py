@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from lightning_dufp import files
 from lightning_dufp.errors import DuFPError, warn
-from lightning_dufp.ranking.core import Ranking
 from lightning_dufp.ranking.sketch_file import read_sketch
+from lightning_dufp.ranking.table import RankingTable
 from lightning_dufp.review.store import FILE_NAME, Store
 
 _RANKING = re.compile(r"ranking(?:_(\d+))?\.(?:csv|parquet)")
@@ -73,7 +73,7 @@ class RunFolder:
         if files.is_remote(self.place) and files.is_file(uploaded := files.join(self.place, FILE_NAME)):
             store.absorb(Store(files.local_copy(uploaded)))
 
-    def sketch(self, ranking: Ranking) -> NDArray[np.int8] | None:
+    def sketch(self, ranking: RankingTable) -> NDArray[np.int8] | None:
         path = files.join(self.place, f"sketch{_suffix(self.dataloader_idx)}.safetensors")
         try:
             return read_sketch(ranking, path) if files.is_file(path) else None

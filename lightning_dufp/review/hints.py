@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lightning_dufp.ranking.core import Ranking
+from lightning_dufp.ranking.table import RankingTable
 from lightning_dufp.review.logistic import fit_logistic, logit, sigmoid
 from lightning_dufp.review.records import Floats, Ints, Mask
 
@@ -20,12 +20,12 @@ def _ranks(values: Floats) -> Floats:
 class Hints:
     """Every array but ``order`` is by pool position."""
 
-    def __init__(self, ranking: Ranking) -> None:
+    def __init__(self, ranking: RankingTable) -> None:
         self._ranking = ranking
-        self.order: Ints = np.asarray(ranking.order)
-        self.prediction: Ints = np.asarray(ranking.prediction)
-        self.rival: Ints = np.asarray(ranking.rival)
-        self.score: Floats = np.asarray(ranking.score)
+        self.order: Ints = ranking.order
+        self.prediction: Ints = ranking.prediction
+        self.rival: Ints = ranking.rival
+        self.score: Floats = ranking.score
         self.ranked: Mask = ~np.isnan(self.score)
 
     @cached_property

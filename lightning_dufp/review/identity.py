@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 
-from lightning_dufp.ranking.core import Ranking
 from lightning_dufp.ranking.digest import ids_digest, ranking_digest
+from lightning_dufp.ranking.table import RankingTable
 from lightning_dufp.review.records import Origin
 
 _PROBES = 1024
 
 
-def origin_of(ranking: Ranking, dataloader_idx: int) -> Origin:
+def origin_of(ranking: RankingTable, dataloader_idx: int) -> Origin:
     size = len(ranking.score)
     return Origin(
         pool_id=ranking.pool_id,

@@ -40,9 +40,14 @@ class Progress:
     estimate: Estimate | None
     note: str
 
+    @property
+    def caveats(self) -> list[str]:
+        """Reasons to doubt the estimate, other than drawn inputs that have no label yet."""
+        return list(self.estimate.caveats) if self.estimate else []
+
     def to_dict(self) -> dict[str, object]:
         """All figures, ready for JSON."""
-        return asdict(self) | {"estimate": self.estimate and self.estimate.to_dict()}
+        return asdict(self) | {"estimate": self.estimate and self.estimate.to_dict(), "caveats": self.caveats}
 
 
 def progress_of(ledger: Ledger, hints: Hints, estimate: Estimate | None, note: str) -> Progress:

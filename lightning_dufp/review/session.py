@@ -14,10 +14,11 @@ import numpy as np
 
 from lightning_dufp import files
 from lightning_dufp.errors import DuFPError, log, warn
-from lightning_dufp.metrics.functional import budget_count
-from lightning_dufp.ranking.core import Ranking
+from lightning_dufp.ranking.curve import budget_count
 from lightning_dufp.ranking.digest import predictions_digest
+from lightning_dufp.ranking.file import read_ranking
 from lightning_dufp.ranking.sketch_file import sketch_layers
+from lightning_dufp.ranking.table import RankingTable
 from lightning_dufp.review import carry, sampling
 from lightning_dufp.review.arguments import Values, as_labelling, as_positions
 from lightning_dufp.review.estimate import Estimate, estimate_pool
@@ -49,7 +50,7 @@ class Entry(NamedTuple):
 
 class Session:
     def __init__(
-        self, ranking: Ranking, layers: Sequence[np.ndarray] | None = None, run: RunFolder | None = None
+        self, ranking: RankingTable, layers: Sequence[np.ndarray] | None = None, run: RunFolder | None = None
     ) -> None:
         self.ranking, self._layers, self._run = ranking, layers, run
         self.dataloader_idx = run.dataloader_idx if run else 0
@@ -65,7 +66,7 @@ class Session:
     @classmethod
     def open(cls, folder: files.PathLike, dataloader_idx: int = 0) -> "Session":
         run = RunFolder.find(folder, dataloader_idx)
-        return cls(Ranking.load(run.ranking), run=run)
+        return cls(read_ranking(run.ranking), run=run)
 
     @property
     def store_path(self) -> Path | None:
@@ -116,10 +117,10 @@ class Session:
 
     @cached_property
     def _learner(self) -> Learner:
-        if self._layers is not None:
-            return Learner(self._hints, self._layers)
-        sketch = self._run.sketch(self.ranking) if self._run else None
-        return Learner(self._hints, [] if sketch is None else sketch_layers(sketch))
+        layers = self._layers
+        if layers is None and self._run and (sketch := self._run.sketch(self.ranking)) is not None:
+            layers = sketch_layers(sketch)
+        return Learner(self._hints, layers or [], self.ranking.classes)
 
     def add(self, positions: Values, labels: Values, source: str | None = None) -> None:
         if source is not None and source not in SOURCES:

@@ -14,7 +14,7 @@ import torch
 import lightning_dufp
 from lightning_dufp import metrics, rankers
 from lightning_dufp.cli import main
-from tests.conftest import ROOT
+from tests.conftest import ROOT, SEARCH_PATH
 from tests.processes import labelling_page
 from tests.tiny_text import save_tiny_bert
 from tests.toys import POOL, TRAIN, Net, blobs, loader, make_trainer, trained
@@ -147,3 +147,29 @@ def test_every_public_name_is_in_the_reference(module):
 def test_the_notebook_is_the_tutorial():
     made = runpy.run_path(str(ROOT / "docs/notebook.py"))["notebook"](TUTORIAL.read_text("utf-8"))
     assert json.loads(NOTEBOOK.read_text("utf-8")) == made, "Run `make notebook`."
+
+
+@pytest.mark.slow
+def test_the_tutorial_does_what_it_says(tmp_path, monkeypatch):
+    import nbformat
+    from nbclient import NotebookClient
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", SEARCH_PATH)
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
+    notebook = nbformat.read(NOTEBOOK, as_version=4)
+    nbformat.validate(notebook)
+    NotebookClient(notebook, timeout=600, startup_timeout=200).execute()
+    printed = "".join(output.get("text", "") for cell in notebook.cells for output in cell.get("outputs", []))
+
+    def numbers(pattern):
+        return [float(number) for number in np.ravel(re.findall(pattern, printed))]
+
+    assert sum(numbers(r"(\d+) of these 50")) > 125
+    low, high = numbers(r"runs from (\S+)% to (\S+)%")
+    assert 50 < low <= numbers(r"not know, is (\S+)%")[0] <= high < low + 10
+    before, after = numbers(r"went from (\S+)% to (\S+)%")
+    assert after > before
+    for kind, code in runnable(TUTORIAL):
+        if kind == "sh":
+            run_command(shlex.split(code)[1:])

@@ -12,7 +12,7 @@ from lightning_dufp.reporting.results import Results
 _BUDGETS = (1, 5, 10, 20)  # Percent of the pool.
 COLUMNS = ["Ranker", "APFD", *(f"TRC {percent} %" for percent in _BUDGETS)]
 _TERMS = (
-    "A *fault* is an input that the model gets wrong. *APFD*, the average percentage of faults detected, says how "
+    "A *fault* is an input that the model gets wrong. *APFD*, the average percentage of fault detection, says how "
     "early the faults come in the order. *TRC 10 %*, the test relative coverage, is the faults in the first 10 % of "
     "the order, as a share of the most that could be there. Higher is better for both."
 )

@@ -73,7 +73,7 @@ class Results:
         return [
             f"The model made {_count(self.faults, 'fault')} on the {labelled}, {found:,.0f} of them in the first "
             f"{first:,}. A random order would have about {by_chance:,.0f} there.{scope}",
-            f"Average percentage of faults detected, or APFD: {scores}. "
+            f"Average percentage of fault detection, or APFD: {scores}. "
             f"A random order scores 0.5, and a perfect one {ceiling:.3f}.",
         ]
 

@@ -23,7 +23,7 @@ def test_a_labelled_pool_gets_its_counts_and_a_spelt_out_score():
     assert "ranked 20 inputs" in text
     assert "1.3 s" in text
     assert "4 faults on the 20 labelled inputs, 2 of them in the first 2." in text
-    assert f"Average percentage of faults detected, or APFD: DuFP {1 - 27 / 80 + 1 / 40:.3f}." in text
+    assert f"Average percentage of fault detection, or APFD: DuFP {1 - 27 / 80 + 1 / 40:.3f}." in text
     assert "a perfect one 0.900" in text
 
 

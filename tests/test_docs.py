@@ -1,11 +1,12 @@
 """Runs the Python and the `lightning-dufp` commands in the docs, page by page."""
 
+import csv
 import doctest
 import json
 import re
 import runpy
 import shlex
-import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -71,8 +72,6 @@ def finish_a_run(reader):
 
 def fill_in(sheet):
     """Stands in for the person at the spreadsheet."""
-    import csv
-
     with open(sheet, encoding="utf-8-sig", newline="") as file:
         rows = list(csv.DictReader(file))
     with open(sheet, "w", encoding="utf-8", newline="") as file:
@@ -97,9 +96,7 @@ def test_code_runs(page, reader):
     if RUN in everything and ".fit(model" not in everything[: everything.index(RUN)]:
         finish_a_run(reader)
     for hub_name in re.findall(r'MODEL = "(.+?)"', everything):  # A folder of that name comes before the hub.
-        shutil.move(
-            save_tiny_bert("tiny-bert"), (folder := ROOT.cwd() / hub_name).parent.mkdir(exist_ok=True) or folder
-        )
+        save_tiny_bert(Path(hub_name))
     for kind, code in code_blocks:
         if kind == "python":
             exec(code, reader)

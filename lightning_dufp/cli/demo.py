@@ -7,6 +7,7 @@ from pathlib import Path
 from tempfile import TemporaryFile
 
 from lightning_dufp.errors import DuFPError, DuFPWarning
+from lightning_dufp.reporting.console import command
 
 _SEEDS = 2**32
 
@@ -22,7 +23,6 @@ def run(arguments: Namespace) -> None:
     out = _writable(arguments.out)
     print("Loading PyTorch Lightning.", flush=True)
     from lightning_dufp.demo.story import train_and_rank
-    from lightning_dufp.reporting.results import command
 
     # Lightning's advice on workers, GPUs and services would bury the few lines that matter here.
     logging.disable(logging.INFO)

@@ -1,8 +1,6 @@
 """One pool's rankings, with what its labels say about them, in figures and in words."""
 
 import os
-import shlex
-import subprocess
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 
@@ -11,14 +9,9 @@ from torch import Tensor
 from lightning_dufp.metrics.functional import budget_count, summarise
 from lightning_dufp.ranking.checks import Verdict
 from lightning_dufp.ranking.core import Ranking
+from lightning_dufp.reporting.console import command
 
 _EARLY = 0.1  # The share of the pool that the sentences speak of.
-
-
-def command(*words: str | os.PathLike[str]) -> str:
-    """A command line that can be pasted into this platform's shell."""
-    plain = [os.fspath(word) for word in words]
-    return subprocess.list2cmdline(plain) if os.name == "nt" else shlex.join(plain)
 
 
 def _count(number: float, noun: str) -> str:

@@ -1,0 +1,27 @@
+"""Text for the user's terminal or notebook."""
+
+import os
+import shlex
+import subprocess
+import sys
+
+
+def command(*words: str | os.PathLike[str]) -> str:
+    """A command line that can be pasted into this platform's shell."""
+    plain = [os.fspath(word) for word in words]
+    return subprocess.list2cmdline(plain) if os.name == "nt" else shlex.join(plain)
+
+
+def show(text: str) -> None:
+    """Print ``text`` as it is, even while Lightning's Rich progress bar stands in for the standard output.
+
+    A plain ``print`` would then break a long command into lines, and in a notebook it would recurse without end.
+    """
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    text = text.encode(encoding, "backslashreplace").decode(encoding)  # A path may not fit the console's code page.
+    if hasattr(sys.stdout, "rich_proxied_file"):
+        import rich
+
+        rich.get_console().print(text, markup=False, emoji=False, highlight=False, soft_wrap=True)
+    else:
+        print(text, flush=True)

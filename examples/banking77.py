@@ -3,13 +3,14 @@
 import argparse
 import csv
 import json
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.utilities.types import OptimizerLRScheduler
 from torch import Tensor
-from torch.utils.data import DataLoader, random_split
+from torch.utils.data import DataLoader, Subset, random_split
 from transformers import AutoModelForSequenceClassification, AutoTokenizer
 
 from lightning_dufp import DuFPCallback
@@ -29,7 +30,7 @@ class TextClassifier(pl.LightningModule):
     def predict_step(self, batch: dict[str, Tensor], batch_idx: int) -> Tensor:
         return self.model(**batch).logits.argmax(1)
 
-    def configure_optimizers(self) -> Any:
+    def configure_optimizers(self) -> OptimizerLRScheduler:
         body, head = (
             [weight for name, weight in self.named_parameters() if ("classifier" in name) == is_head]
             for is_head in (False, True)
@@ -66,7 +67,7 @@ def main() -> None:
         )
         return {**tokens, "labels": torch.tensor([names.index(row["category"]) for row in rows])}
 
-    def loader(rows: Any, shuffle: bool = False) -> DataLoader:
+    def loader(rows: Sequence[dict[str, str]] | Subset, shuffle: bool = False) -> DataLoader:
         return DataLoader(rows, 32, shuffle=shuffle, collate_fn=collate)
 
     dufp = DuFPCallback(class_names=names, dirpath=args.out)
@@ -77,7 +78,7 @@ def main() -> None:
     trainer.fit(model, loader(train, shuffle=True), loader(val))
     trainer.predict(model, loader(pool))
 
-    # For `lightning-dufp select --texts pool.json`, and `report --pool pool.json --reference reference.json`.
+    # For the commands' `--pool` and `--reference`, which show inputs beyond those that the run keeps previews of.
     for name, rows in (("pool", pool), ("reference", train)):
         (args.out / f"{name}.json").write_text(json.dumps([row["text"] for row in rows]))
 

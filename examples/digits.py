@@ -1,7 +1,6 @@
 """The main job on scikit-learn's digits: train, rank a pool, and log to TensorBoard. Nothing is downloaded."""
 
 import argparse
-from typing import Any
 
 import pytorch_lightning as pl
 import torch
@@ -23,13 +22,13 @@ class DigitsModel(pl.LightningModule):
     def forward(self, images: Tensor) -> Tensor:
         return self.net(images)
 
-    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+    def training_step(self, batch: list[Tensor], batch_idx: int) -> Tensor:
         return F.cross_entropy(self(batch[0]), batch[1])
 
-    def validation_step(self, batch: Any, batch_idx: int) -> None:
+    def validation_step(self, batch: list[Tensor], batch_idx: int) -> None:
         self.log("val_loss", F.cross_entropy(self(batch[0]), batch[1]))
 
-    def predict_step(self, batch: Any, batch_idx: int) -> Tensor:
+    def predict_step(self, batch: list[Tensor], batch_idx: int) -> Tensor:
         return self(batch[0]).argmax(1)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:

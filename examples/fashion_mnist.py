@@ -38,7 +38,7 @@ def main() -> None:
     trainer.fit(model, DataLoader(train, 128, shuffle=True, collate_fn=augment), DataLoader(val, 256))
     trainer.predict(model, DataLoader(pool, 256))
 
-    # For `lightning-dufp report --pool pool.npy --reference reference.npy`.
+    # For the commands' `--pool` and `--reference`, which show inputs beyond those that the run keeps previews of.
     for name, dataset in (("pool", pool), ("reference", train)):
         np.save(args.out / f"{name}.npy", (255 * dataset.tensors[0]).round().byte().numpy())
 

@@ -2,12 +2,12 @@
 
 import gzip
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pytorch_lightning as pl
 import torch
 import torch.nn.functional as F
+from pytorch_lightning.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from torch.utils.data import default_collate
 
@@ -27,7 +27,7 @@ def read_fashion(folder: Path, split: str) -> tuple[Tensor, Tensor]:
     return payload("images-idx3", 16).view(-1, 1, 28, 28) / 255, payload("labels-idx1", 8).long()
 
 
-def augment(samples: list[Any], mirror: bool = True) -> tuple[Tensor, Tensor]:
+def augment(samples: list[tuple[Tensor, Tensor]], mirror: bool = True) -> tuple[Tensor, Tensor]:
     """A ``collate_fn`` that shifts each image by up to two pixels, and mirrors half of them."""
     images, labels = default_collate(samples)
     height, width = images.shape[-2:]
@@ -78,20 +78,20 @@ class Classifier(pl.LightningModule):
         self.net = net
         self.lr = lr
 
-    def forward(self, inputs: Any) -> Tensor:
+    def forward(self, inputs: Tensor) -> Tensor:
         return self.net(inputs)
 
-    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+    def training_step(self, batch: list[Tensor], batch_idx: int) -> Tensor:
         return F.cross_entropy(self(batch[0]), batch[1])
 
-    def validation_step(self, batch: Any, batch_idx: int) -> None:
+    def validation_step(self, batch: list[Tensor], batch_idx: int) -> None:
         accuracy = (self(batch[0]).argmax(1) == batch[1]).float().mean()
         self.log("val_accuracy", accuracy, prog_bar=True, batch_size=len(batch[1]))
 
-    def predict_step(self, batch: Any, batch_idx: int) -> Tensor:
+    def predict_step(self, batch: list[Tensor], batch_idx: int) -> Tensor:
         return self(batch[0])
 
-    def configure_optimizers(self) -> Any:
+    def configure_optimizers(self) -> OptimizerLRScheduler:
         optimizer = torch.optim.AdamW(self.parameters(), self.lr, weight_decay=0.05)
         steps = int(self.trainer.estimated_stepping_batches)
         schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, self.lr, total_steps=steps)

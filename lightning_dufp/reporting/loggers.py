@@ -41,15 +41,17 @@ def _scalars(results: Results, chosen: dict[str, dict[str, float]], estimates: b
         own = results.figures.get(name, {}) | chosen[name]
         values |= {f"{name.lower()}/{k}": v for k, v in own.items() if k != "apfd_ceiling"} if number else own
     if estimates and ranking.fault_probability is not None:
-        values |= {"estimate/faults": ranking.expected_faults(), "estimate/drifted": float(ranking.drifted)}
-        values |= {f"estimate/faults_{share}pct": ranking.expected_faults(share / 100) for share in PAPER_BUDGETS}
+        values |= {"estimate/faults": ranking.table.expected_faults(), "estimate/drifted": float(ranking.drifted)}
+        values |= {f"estimate/faults_{share}pct": ranking.table.expected_faults(share / 100) for share in PAPER_BUDGETS}
     return values
 
 
 def _suspects(results: Results, previews: Previews) -> tuple[Image.Image | None, str]:
     ranking, images, captions, lines = results.main, [], [], []
     for position in ranking.top(_SUSPECTS).tolist():
-        predicted, rival = (ranking._class_name(int(side[position])) for side in (ranking.prediction, ranking.rival))
+        predicted, rival = (
+            ranking.table.class_name(int(side[position])) for side in (ranking.prediction, ranking.rival)
+        )
         if isinstance(preview := previews[position], Image.Image):
             images.append(preview)
             captions.append((predicted, f"or {rival}?"))

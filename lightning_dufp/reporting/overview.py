@@ -65,7 +65,7 @@ def picture(results: Results, predicting: bool) -> Image.Image:
     lines = [[f"{len(ranking):,} inputs ranked, with {known}."], *([COLUMNS, *rows] if rows else [])]
     if predicting and ranking.fault_probability is not None:
         kind = "Unreliable estimate (the pool has drifted)" if ranking.drifted else "Estimate"
-        lines.append([f"{kind}: about {ranking.expected_faults():,.0f} faults."])
+        lines.append([f"{kind}: about {ranking.table.expected_faults():,.0f} faults."])
     for verdict in dict.fromkeys(check.verdict for check in ranking.checks.values()):
         names = ", ".join(name for name, check in ranking.checks.items() if check.verdict is verdict)
         lines.append([f"Checks {verdict.value}: {names}."])

@@ -76,7 +76,7 @@ class Results:
         if ranking.fault_probability is None or not len(ranking):
             return []
         guess = (
-            f"about {_count(ranking.expected_faults(), 'fault')}, {ranking.expected_faults(_EARLY):,.0f} of them in "
+            f"about {_count(ranking.table.expected_faults(), 'fault')}, {ranking.table.expected_faults(_EARLY):,.0f} of them in "
             f"the first {budget_count(_EARLY, len(ranking)):,}"
         )
         if ranking.drifted:

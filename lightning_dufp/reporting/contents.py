@@ -2,13 +2,13 @@
 
 import io
 import os
+import sys
 from collections.abc import Mapping
 from numbers import Number
+from typing import Any
 
 import numpy as np
-import torch
 from PIL import Image
-from torch import Tensor
 
 Values = dict[str, str]
 Content = np.ndarray | str | Values  # A picture is uint8, with the shape (height, width) or (height, width, 3).
@@ -20,20 +20,24 @@ _IMAGE_FILES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".webp", ".tif", ".tiff
 _MAX_VALUES, _MAX_TEXT = 128, 20_000
 
 
+class _Unloaded:
+    pass
+
+
 def content_of(item: object, side: int) -> Content | None:
     """A picture is shrunk to fit a square of ``side`` pixels."""
+    if isinstance(item, str | os.PathLike):
+        return _text_or_file(str(item), side)
     if isinstance(item, tuple | list):
         if all(isinstance(part, Number) for part in item):
             return _numbered(np.array(item)) or None
         return content_of(item[0], side)  # The input comes before its label.
-    if isinstance(item, Tensor | np.ndarray):
+    if is_array(item):
         array = as_array(item)
         if array.dtype.kind == "U" and array.size == 1:
             return content_of(array.item(), side)
         pictures = as_pictures(array[None])
         return (_numbered(array) or None) if pictures is None else shrink(pictures[0], side)
-    if isinstance(item, str | os.PathLike):
-        return _text_or_file(str(item), side)
     if isinstance(item, Image.Image):
         if item.mode.startswith(("I", "F")):  # Pillow would clip these deep pixels to a byte.
             return content_of(np.asarray(item), side)
@@ -45,11 +49,20 @@ def content_of(item: object, side: int) -> Content | None:
     return {"value": _short(item)} if isinstance(item, Number) else None
 
 
-def as_array(values: Tensor | np.ndarray) -> np.ndarray:
+def torch_class(module: str, name: str) -> type:
+    """One of torch's classes, without the seconds that importing it takes: until then, nothing is of that class."""
+    return getattr(sys.modules.get(module), name, _Unloaded)
+
+
+def is_array(value: object) -> bool:
+    return isinstance(value, (np.ndarray, torch_class("torch", "Tensor")))
+
+
+def as_array(values: Any) -> np.ndarray:
     if isinstance(values, np.ndarray):
         return values
     values = values.detach().cpu()
-    return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
+    return (values.float() if str(values.dtype) == "torch.bfloat16" else values).numpy()
 
 
 def as_pictures(batch: np.ndarray) -> np.ndarray | None:
@@ -105,7 +118,7 @@ def _text_or_file(text: str, side: int) -> Content | None:
 
 def _of_record(record: Mapping[object, object], side: int) -> Content | None:
     for key in _KEYS:
-        if isinstance(found := content_of(record.get(key), side), np.ndarray | str):
+        if key in record and isinstance(found := content_of(record[key], side), np.ndarray | str):
             return found
     shown = [(str(key), value) for key, value in record.items() if key not in _LABEL_KEYS][:_MAX_VALUES]
     for _, value in shown:
@@ -123,7 +136,7 @@ def _numbered(array: np.ndarray) -> Values:
 def _short(value: object) -> str:
     if isinstance(value, float | np.floating):
         return f"{value:.6g}"
-    if isinstance(value, Tensor | np.ndarray):
+    if is_array(value):
         return ", ".join(_numbered(as_array(value)).values())
     return _cut(str(value))
 

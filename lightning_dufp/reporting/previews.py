@@ -6,17 +6,24 @@ from typing import Any, Protocol
 
 import numpy as np
 from PIL import Image
-from torch import Tensor
-from torch.utils.data import DataLoader, IterableDataset, Subset, TensorDataset
 
 from lightning_dufp.errors import DuFPError
-from lightning_dufp.ranking.core import Ranking
-from lightning_dufp.reporting.contents import SMALL_PICTURE, Content, as_array, as_pictures, content_of, shrink
+from lightning_dufp.reporting.contents import (
+    SMALL_PICTURE,
+    Content,
+    as_array,
+    as_pictures,
+    content_of,
+    is_array,
+    shrink,
+    torch_class,
+)
 
 THUMBNAIL = 128
-_SIDE = 320
+SIDE = 320
 _REMEMBERED = 256  # The report, the loggers and the stored previews all begin with the same suspects.
 _CHUNK = 512
+_DATA = "torch.utils.data"
 
 Preview = Image.Image | str | None
 Convert = Callable[[Any], object]
@@ -49,8 +56,8 @@ def by_position(items: Any, size: int | None, name: str) -> Items:
         size: How many positions there are, if that is known.
         name: What to call ``items`` in an error.
     """
-    if isinstance(items, DataLoader):
-        items = items.dataset
+    if isinstance(items, torch_class(_DATA, "DataLoader")):
+        items = items.dataset  # type: ignore[attr-defined]
     if hasattr(items, "iloc"):
         items = _Rows(items)
     if not _has_positions(items):
@@ -68,11 +75,11 @@ def by_position(items: Any, size: int | None, name: str) -> Items:
 
 
 def _has_positions(items: Any) -> bool:
-    if isinstance(items, str | bytes | os.PathLike | IterableDataset) or not hasattr(items, "__getitem__"):
+    if isinstance(items, (str, bytes, os.PathLike, torch_class(_DATA, "IterableDataset"))):
         return False
     if isinstance(items, Mapping):
         return all(position in items for position in range(len(items)))
-    return hasattr(items, "__len__") and getattr(items, "ndim", 1) > 0
+    return hasattr(items, "__getitem__") and hasattr(items, "__len__") and getattr(items, "ndim", 1) > 0
 
 
 class Previews:
@@ -84,7 +91,7 @@ class Previews:
         side: The longest side of a picture, in pixels.
     """
 
-    def __init__(self, items: Any, convert: Convert | None = None, side: int = _SIDE) -> None:
+    def __init__(self, items: Any, convert: Convert | None = None, side: int = SIDE) -> None:
         try:
             self._items: Items | None = by_position(items, None, "")
         except DuFPError:
@@ -122,28 +129,12 @@ class Previews:
             yield from map(self.content, chunk) if pictures is None else pictures
 
 
-def _small_pictures(items: object, positions: Sequence[int]) -> np.ndarray | None:
+def _small_pictures(items: Any, positions: Sequence[int]) -> np.ndarray | None:
     # By exact type, because a subclass may have a `__getitem__` of its own.
-    if type(items) is Subset:
+    if type(items) is torch_class(_DATA, "Subset"):
         return _small_pictures(items.dataset, [int(items.indices[position]) for position in positions])
-    if type(items) is TensorDataset:
+    if type(items) is torch_class(_DATA, "TensorDataset"):
         items = items.tensors[0]
-    if not isinstance(items, Tensor | np.ndarray) or items.ndim < 3 or np.prod(items.shape[1:]) > 3 * SMALL_PICTURE:
+    if not is_array(items) or items.ndim < 3 or np.prod(items.shape[1:]) > 3 * SMALL_PICTURE:
         return None
     return as_pictures(as_array(items[list(positions)]))
-
-
-def checked_previews(
-    ranking: Ranking, pool: Any, reference: Any, convert: Convert | None, side: int = _SIDE
-) -> tuple[Previews, Previews]:
-    """Return the previews of a user's ``pool`` and ``reference``, having checked that they fit ``ranking``."""
-    if pool is not None:
-        pool = by_position(pool, len(ranking.score), "`pool`")
-    if reference is not None:
-        reference = by_position(reference, None, "`reference`")
-        sides = (ranking.nearest_predicted, ranking.nearest_rival)
-        if any(rows is not None and len(rows) and int(rows.max()) >= len(reference) for rows in sides):
-            raise DuFPError(
-                f"The bank was built from more than these {len(reference):,} reference inputs. Give them all, in order."
-            )
-    return Previews(pool, convert, side), Previews(reference, convert, side)

@@ -7,22 +7,27 @@ import re
 import struct
 import time
 from collections.abc import Sequence
-from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import safetensors.numpy
 from PIL import Image
 from safetensors import SafetensorError, safe_open
 
-from lightning_dufp.errors import warn
-from lightning_dufp.files import PathLike, atomic_path
-from lightning_dufp.ranking.core import Ranking
+from lightning_dufp import files
+from lightning_dufp.errors import DuFPError, warn
 from lightning_dufp.reporting.contents import SMALL_PICTURE, Content, compress
-from lightning_dufp.reporting.previews import Previews
+from lightning_dufp.reporting.previews import SIDE, Convert, Previews, by_position
+
+if TYPE_CHECKING:
+    from lightning_dufp.ranking.core import Ranking
+    from lightning_dufp.ranking.table import RankingTable
+
+    AnyRanking = Ranking | RankingTable
 
 FORMAT_VERSION = 1
 MAX_BYTES = 32_000_000
-_ALWAYS, _FIRST = 100, 1000  # Suspects that are stored with their neighbours: however long it takes, and first.
+_ALWAYS, _FIRST = 100, 300  # Suspects that are stored with their neighbours: however long it takes, and first.
 _LEAST_SECONDS = 0.05
 _HEADER_BYTES, _INDEX_BYTES = 1024, 16
 _SHAPE = struct.Struct("<HHB")
@@ -52,12 +57,15 @@ def _unpack(record: bytes) -> Content:
     return pixels[..., 0] if pixels.shape[2] == 1 else pixels
 
 
-def _digest(ranking: Ranking) -> str:
+def _neighbours(ranking: "AnyRanking") -> list[np.ndarray]:
+    return [np.asarray(rows) for rows in (ranking.nearest_predicted, ranking.nearest_rival) if rows is not None]
+
+
+def _digest(ranking: "AnyRanking") -> str:
     """Of whole numbers alone, which survive a spreadsheet's rounding."""
     digest = hashlib.sha256(str(ranking.pool_id).encode())
-    for column in (ranking.prediction, ranking.rival, ranking.nearest_predicted, ranking.nearest_rival):
-        if column is not None:
-            digest.update(np.ascontiguousarray(column.cpu().numpy(), "<i8").data)
+    for column in (ranking.prediction, ranking.rival, *_neighbours(ranking)):
+        digest.update(np.ascontiguousarray(np.asarray(column), "<i8").data)
     return digest.hexdigest()
 
 
@@ -87,13 +95,14 @@ class _Packer:
         return True
 
 
-def save_previews(ranking: Ranking, path: PathLike, pool: Previews, reference: Previews, seconds: float = 1.0) -> None:
+def save_previews(
+    ranking: "AnyRanking", path: files.PathLike, pool: Previews, reference: Previews, seconds: float = 1.0
+) -> None:
     """Store the top suspects with their neighbours, and then as much of the rest as ``seconds`` and the size allow."""
     if not pool.available:
         return
     deadline = time.perf_counter() + max(seconds, _LEAST_SECONDS)
-    order, packer = ranking.order, _Packer(pool, reference)
-    sides = [rows for rows in (ranking.nearest_predicted, ranking.nearest_rival) if rows is not None]
+    order, sides, packer = np.asarray(ranking.order), _neighbours(ranking), _Packer(pool, reference)
 
     def suspects(start: int, stop: int, until: float = deadline) -> bool:
         return packer.take("pool", order[start:stop].tolist(), until)
@@ -115,14 +124,14 @@ def save_previews(ranking: Ranking, path: PathLike, pool: Previews, reference: P
         _write(packer.records, _digest(ranking), path)
 
 
-def _write(parts: dict[str, dict[int, bytes]], digest: str, path: PathLike) -> None:
+def _write(parts: dict[str, dict[int, bytes]], digest: str, path: files.PathLike) -> None:
     arrays = {}
     for part, records in parts.items():
         arrays[f"{part}.positions"] = np.array(list(records), np.int64)
         arrays[f"{part}.ends"] = np.cumsum([len(record) for record in records.values()], dtype=np.int64)
         arrays[f"{part}.records"] = np.frombuffer(b"".join(records.values()), np.uint8)
     about = {"kind": "previews", "format": str(FORMAT_VERSION), "ranking": digest}
-    with atomic_path(path) as scratch:
+    with files.atomic_path(path) as scratch:
         safetensors.numpy.save_file(arrays, scratch, about)
 
 
@@ -142,14 +151,43 @@ class StoredPreviews(Previews):
         return None if span is None else _unpack(self._records[span].tobytes())
 
 
-def load_previews(ranking: Ranking, ranking_path: PathLike) -> tuple[Previews, Previews]:
+def load_previews(ranking: "AnyRanking", ranking_path: files.PathLike) -> tuple[Previews, Previews]:
     """Return the previews of the pool and of the reference data that lie beside a ranking's file, or empty ones."""
-    suffix = re.fullmatch(r"ranking(_\d+)", Path(ranking_path).stem)
-    path = Path(ranking_path).with_name(f"previews{suffix[1] if suffix else ''}.safetensors")
-    if not path.is_file():
+    numbered = re.fullmatch(r"ranking_(\d+)\.\w+", files.name_of(ranking_path))
+    return _load(ranking, files.parent(ranking_path), int(numbered[1]) if numbered else 0)
+
+
+def given_or_stored(
+    ranking: "AnyRanking",
+    pool: Any,
+    reference: Any,
+    convert: Convert | None,
+    folder: files.PathLike | None = None,
+    dataloader_idx: int = 0,
+    side: int = SIDE,
+) -> tuple[Previews, Previews]:
+    """Previews of a user's ``pool`` and ``reference``, which must fit ``ranking``; for one not given, the folder's."""
+    if pool is not None:
+        pool = by_position(pool, len(ranking.score), "`pool`")
+    if reference is not None:
+        reference = by_position(reference, None, "`reference`")
+        if any(len(rows) and int(rows.max()) >= len(reference) for rows in _neighbours(ranking)):
+            raise DuFPError(
+                f"The bank was built from more than these {len(reference):,} reference inputs. Give them all, in order."
+            )
+    given = Previews(pool, convert, side), Previews(reference, convert, side)
+    if folder is None or (pool is not None and reference is not None):
+        return given
+    stored = _load(ranking, folder, dataloader_idx)
+    return stored[0] if pool is None else given[0], stored[1] if reference is None else given[1]
+
+
+def _load(ranking: "AnyRanking", folder: files.PathLike, dataloader_idx: int) -> tuple[Previews, Previews]:
+    path = files.join(folder, f"previews{f'_{dataloader_idx}' if dataloader_idx else ''}.safetensors")
+    if not files.is_file(path):
         return Previews(None), Previews(None)
     try:
-        with safe_open(str(path), framework="numpy") as file:
+        with safe_open(str(files.local_copy(path)), framework="numpy") as file:
             about = file.metadata() or {}
             if int(about["format"]) > FORMAT_VERSION:
                 cause = "is in a newer format. Upgrade lightning-dufp"

@@ -111,7 +111,7 @@ def _text_kind(head: bytes) -> Kind:
         if STUDIO_MARK in start[:200]:
             return Kind.STUDIO_CONFIG
         return Kind.REPORT if "<title>Likeliest faults" in start[:2000] else Kind.MARKUP
-    if re.match(r"""\[\s*(["{\[\]]|[\d.-]+\s*[,\]])|\{\s*["}]""", start):
+    if text.looks_like_json(head):
         if re.search(r'"(annotations|annotation_id|completions|completed_by)"\s*:', start):
             return Kind.STUDIO_EXPORT
         return Kind.STUDIO_TASKS if re.match(r'\[\s*\{\s*"data"\s*:\s*\{\s*"(rank|index)"', start) else Kind.JSON

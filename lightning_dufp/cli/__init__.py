@@ -16,11 +16,14 @@ from lightning_dufp.errors import DuFPError
 COMMANDS = {
     "demo": "train a small model on made-up digits, and rank its likeliest faults; downloads nothing",
     "label": "label a run's suspects in the browser",
-    "select": "write the next inputs to label to a sheet",
-    "evaluate": "count the faults found; with every input labelled, give APFD and TRC",
+    "select": "write the next inputs to label to a sheet, or as Label Studio tasks",
+    "add": "add the labels of filled sheets, of Label Studio exports or of another run to a run",
+    "evaluate": "count the faults found; with every input labelled, score the order too",
+    "estimate": "estimate the pool's faults and accuracy, with an interval, from a labelled random draw",
     "report": "write an HTML page of the top suspects",
     "rank": "rank a pool from saved arrays, with no Trainer",
-    "info": "describe a saved bank",
+    "info": "describe a run's folder, a ranking, a bank or a sheet",
+    "copy-back": "upload the labels of a run in a cloud folder, which are kept on the local disk",
     "doctor": "check the installation, and test each device and backend",
 }
 
@@ -47,6 +50,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
         try:
             return arguments.run(arguments) or 0
+        except BrokenPipeError:  # Whatever read the output, such as `head`, has had enough.
+            return 1
         except (DuFPError, OSError) as error:
             print(f"error: {error}", file=sys.stderr)
             return 1

@@ -2,9 +2,11 @@
 
 from argparse import ArgumentParser
 
-RANKERS = ("DuFP", "FusedDuFP", "DeepGini", "MaxP", "Margin", "Entropy", "NNS", "DATIS")
 ARRAYS = "An ARRAY is a .npy, .npz or .safetensors file; write FILE:KEY to pick one of several arrays."
-LISTS = "A LIST is a text file with one entry a line, a .json list, or a .npy array."
+LISTS = (
+    "A LIST is a text file with one entry a line, a .json list, a .npy array, or a column of a table "
+    "(FILE.csv:COLUMN). Any path may be a URL, such as s3://bucket/run."
+)
 
 
 def count_or_fraction(text: str) -> float:
@@ -13,18 +15,29 @@ def count_or_fraction(text: str) -> float:
     return int(text) if text.isdigit() else float(text)
 
 
-def add_run(parser: ArgumentParser) -> None:
+def add_run(parser: ArgumentParser, or_ranking: bool = False) -> None:
     """Add ``folder`` and ``dataloader_idx``, the arguments of ``Review.open``."""
-    parser.add_argument("folder", metavar="RUN", help="a run's folder, such as lightning_logs/version_0/dufp")
+    alone = "; or a ranking's file alone, without the run's labels" if or_ranking else ""
+    parser.add_argument("folder", metavar="RUN", help=f"a run's folder, such as lightning_logs/version_0/dufp{alone}")
     parser.add_argument(
         "--dataloader-idx", type=int, default=0, metavar="N", help="which of several predicted pools (default: 0)"
     )
 
 
-def add_pool(parser: ArgumentParser) -> None:
+def add_pool(parser: ArgumentParser, reference: bool = True) -> None:
     """Add ``pool`` and ``reference``, which ``inputs.read_pool`` reads."""
     parser.epilog = LISTS
-    parser.add_argument("--pool", metavar="LIST", help="the pool's texts, image paths or images")
-    parser.add_argument(
-        "--reference", metavar="LIST", help="the same for the bank's data, to show the nearest examples"
-    )
+    add = parser.add_argument
+    add("--pool", metavar="LIST", help="the pool's texts, image paths or images (default: the run's stored previews)")
+    if reference:
+        add("--reference", metavar="LIST", help="the same for the bank's data, to show the nearest examples")
+    else:
+        parser.set_defaults(reference=None)
+
+
+def add_force(parser: ArgumentParser) -> None:
+    parser.add_argument("--force", action="store_true", help="take your word that the labels are of this very pool")
+
+
+def add_json(parser: ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print JSON")

@@ -1,16 +1,57 @@
-"""``lightning-dufp evaluate``."""
+"""``lightning-dufp evaluate``: what the labels show."""
 
 from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from lightning_dufp.cli.arguments import add_force, add_json, add_run
+from lightning_dufp.cli.output import counted, print_json
+from lightning_dufp.errors import warn
+
+if TYPE_CHECKING:
+    from lightning_dufp.ranking.table import RankingTable
+
+_PAIRS_SHOWN = 5
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    add = parser.add_argument
-    add("ranking", metavar="RANKING", help="a ranking's .csv or .parquet file")
-    add("labels", nargs="+", metavar="LABELS", help="tables with a `label` column, and an `index` or `id` column")
-    add("--json", action="store_true", help="print JSON")
+    add_run(parser, or_ranking=True)
+    parser.add_argument("labels", nargs="*", metavar="SHEET", help="filled sheets, or Label Studio exports")
+    add_json(parser)
+    add_force(parser)
 
 
 def run(arguments: Namespace) -> None:
-    from lightning_dufp.cli import commands
+    from lightning_dufp.cli.runs import open_either
+    from lightning_dufp.labelling.matching import in_pool_order, match_sheets
 
-    commands.evaluate(arguments)
+    ranking, session = open_either(arguments, prefer_run=not arguments.labels)
+    labels = in_pool_order(match_sheets(arguments.labels, ranking, arguments.force), ranking)
+    estimate = None
+    if session is not None:
+        stored, estimate = session.labels, session.progress().estimate
+        if differing := int(((labels >= 0) & (stored >= 0) & (labels != stored)).sum()):
+            warn(f"The sheets and the run differ on {counted(differing, 'label')}. The sheets' are counted here.")
+        labels[labels < 0] = stored[labels < 0]
+    found = ranking.evaluate(labels)
+    if arguments.json:
+        print_json(found | ({} if session is None else {"estimate": estimate and estimate.to_dict()}))
+    else:
+        print("\n".join([*_lines(found, ranking), *([str(estimate)] if estimate else [])]))
+
+
+def _lines(found: dict[str, Any], ranking: "RankingTable") -> Iterator[str]:
+    from lightning_dufp.ranking.curve import PAPER_BUDGETS
+
+    yield f"Labelled: {found['labelled']:,} of {found['inputs']:,}"
+    yield f"Faults found: {found['faults']:,}" + (f" (hit rate {found['hit_rate']:.1%})" if found["labelled"] else "")
+    for pair in found["confused_pairs"][:_PAIRS_SHOWN]:
+        truth, predicted = (ranking.class_name(pair[side]) or "nothing" for side in ("label", "prediction"))
+        yield f"  {pair['count']:,} x {truth} predicted as {predicted}"
+    if "apfd" not in found:
+        yield "The order can be scored (APFD and TRC) once every input has a label."
+    elif found["faults"]:
+        yield f"APFD: {found['apfd']:.4f} (ceiling {found['apfd_ceiling']:.4f})"
+        yield "  That is the average percentage of faults detected. A random order scores 0.5."
+        yield "TRC: " + ", ".join(f"{found[f'trc_{share}pct']:.3f} at {share} %" for share in PAPER_BUDGETS)
+        yield "  That is test relative coverage: the faults in that share of the order, over the most it could hold."

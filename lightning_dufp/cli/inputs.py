@@ -1,31 +1,34 @@
 """Arrays and lists named on the command line. Nothing is unpickled."""
 
-import json
 import re
-import zipfile
 import zlib
 from argparse import Namespace
-from pathlib import Path
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from safetensors import SafetensorError, safe_open
 
+from lightning_dufp import files
 from lightning_dufp.errors import DuFPError
-from lightning_dufp.tables.text import read_bytes, readings
+from lightning_dufp.kinds import Kind, kind_of
+from lightning_dufp.tables import lists
 
 if TYPE_CHECKING:
-    from lightning_dufp.ranking.core import Ranking
+    from lightning_dufp.ranking.table import Fields
 
 _ARRAY_FILES = (".npy", ".npz", ".safetensors")
+_WITH_KEY = re.compile(r"(.+\.(?:npy|npz|safetensors|csv|tsv|xlsx)):([^/\\]*)", re.IGNORECASE)
+_COULD_BE_ARRAYS = (Kind.ARRAYS, Kind.BANK, Kind.ARCHIVE, Kind.BINARY, Kind.EMPTY, Kind.NOTHING)
+_COULD_BE_LISTS = (Kind.TEXT, Kind.JSON, Kind.SHEET, Kind.WORKBOOK, Kind.MARKUP, Kind.EMPTY, Kind.NOTHING)
+_IMAGE_FILE = re.compile(r".*\.(png|jpe?g|bmp|gif|webp|tiff?)", re.IGNORECASE)
 
 
-def _split(argument: str) -> tuple[Path, str | None]:
-    name, _, key = argument.rpartition(":")
-    return (Path(name), key) if name.lower().endswith(_ARRAY_FILES) else (Path(argument), None)
+def split_key(argument: str) -> tuple[str, str | None]:
+    found = _WITH_KEY.fullmatch(argument)
+    return (found[1], found[2]) if found else (argument, None)
 
 
-def _choose(keys: list[str], key: str | None, usual: str, path: Path) -> str:
+def _choose(keys: list[str], key: str | None, usual: str, path: str) -> str:
     key = key or (keys[0] if len(keys) == 1 else usual)
     if key not in keys:
         raise DuFPError(f"{path} holds the arrays {keys}. Pick one, as in {path}:{keys[0] if keys else 'KEY'}.")
@@ -33,50 +36,73 @@ def _choose(keys: list[str], key: str | None, usual: str, path: Path) -> str:
 
 
 def read_array(argument: str, usual_key: str) -> Any:
-    path, key = _split(argument)
-    if not path.is_file():
+    """A NumPy array, or a tensor from a safetensors file."""
+    from zipfile import BadZipFile
+
+    from safetensors import SafetensorError, safe_open
+
+    path, key = split_key(argument)
+    if (kind := kind_of(path)) is Kind.NOTHING:
         raise DuFPError(f"There is no file at {path}.")
-    if path.suffix.lower() not in _ARRAY_FILES:
-        raise DuFPError(f"{path} is not a .npy, .npz or .safetensors file. Save the array with `numpy.save`.")
+    if files.suffix_of(path) not in _ARRAY_FILES or kind not in _COULD_BE_ARRAYS:
+        raise DuFPError(
+            f"{path} is {kind.value}, not a .npy, .npz or .safetensors file. Save the array with `numpy.save`."
+        )
     try:
-        if path.suffix.lower() == ".safetensors":
-            with safe_open(str(path), framework="pt") as file:
-                return file.get_tensor(_choose(list(file.keys()), key, usual_key, path))
-        stored = np.load(path, mmap_mode="r", allow_pickle=False)
-        array = stored if isinstance(stored, np.ndarray) else stored[_choose(list(stored), key, usual_key, path)]
+        if files.suffix_of(path) == ".safetensors":
+            with safe_open(str(files.local_copy(path)), framework="pt") as file:  # NumPy has no bfloat16.
+                array = file.get_tensor(_choose(list(file.keys()), key, usual_key, path))
+        elif isinstance(stored := np.load(files.local_copy(path), mmap_mode="r", allow_pickle=False), np.ndarray):
+            array = stored
+        else:
+            with stored:
+                array = stored[_choose(list(stored), key, usual_key, path)]
     except DuFPError:
         raise
-    except (ValueError, EOFError, SafetensorError, zipfile.BadZipFile, zlib.error) as error:
+    except (ValueError, EOFError, SafetensorError, BadZipFile, zlib.error) as error:
         cause = str(error).partition(". ")[0]
         raise DuFPError(
             f"{path} is damaged, or holds Python objects ({cause}). Save it again as a plain array."
         ) from None
-    if np.ndim(array) == 0:
+    if array.ndim == 0:
         raise DuFPError(f"{path} holds a single value. It needs one row for each input.")
     return array
 
 
-def read_list(argument: str, usual_key: str) -> Any:
-    path = _split(argument)[0]
-    if path.suffix.lower() in _ARRAY_FILES:
-        return read_array(argument, usual_key)
-    text, guessed = next(readings(read_bytes(path), path))
-    if guessed:  # Unlike a sheet, a list has nothing to check a code page against.
-        raise DuFPError(f"{path} is not UTF-8 or UTF-16, so its letters are uncertain. Save it as UTF-8.")
-    if path.suffix.lower() != ".json":
-        return [line.strip() for line in re.split(r"\r\n|\r|\n", text.rstrip())]
-    try:
-        entries = json.loads(text)
-    except ValueError as error:
-        raise DuFPError(f"{path} is not valid JSON: {error}.") from None
-    if not isinstance(entries, list):
-        raise DuFPError(f"{path} must hold one JSON list.")
-    return entries
+def read_list(argument: str, usual_key: str, size: int | None = None, of: str = "inputs") -> Sequence[Any]:
+    """One entry for each position. ``size`` is how many there must be, if that is known."""
+    path, key = split_key(argument)
+    if files.suffix_of(path) in _ARRAY_FILES:
+        entries = read_array(argument, usual_key)
+    elif (kind := kind_of(path)) in _COULD_BE_LISTS:
+        entries = lists.read_entries(path, key, usual_key, size)
+    else:
+        raise DuFPError(f"{path} is {kind.value}, not a list. Give a text file with one entry a line, or a JSON list.")
+    if size is not None and len(entries) != size:
+        hint = ""
+        if len(entries) == size + 1 and isinstance(entries[0], str):
+            hint = f" If its first line, {entries[0][:40]!r}, is a header, remove it."
+        elif len(entries) > size and files.suffix_of(path) == ".txt":
+            hint = " If a text runs over several lines, give a JSON list."
+        raise DuFPError(
+            f"There are {size:,} {of}, but {path} has {len(entries):,} {'names' if of == 'classes' else 'rows'}, so "
+            f"they cannot be matched. Give one for each, in their order.{hint}"
+        )
+    return entries  # type: ignore[no-any-return]
 
 
-def read_pool(arguments: Namespace, ranking: "Ranking") -> tuple[Any, Any]:
+def read_pool(arguments: Namespace, ranking: "Fields[Any]") -> tuple[Sequence[Any] | None, Sequence[Any] | None]:
     """Return ``--pool`` and ``--reference``, each indexed by position, or None if it was not given."""
-    pool = read_list(arguments.pool, "pool") if arguments.pool else None
-    if pool is not None and len(pool) != len(ranking.score):
-        raise DuFPError(f"The pool has {len(ranking.score):,} inputs, but {arguments.pool} has {len(pool):,} entries.")
-    return pool, read_list(arguments.reference, "reference") if arguments.reference else None
+    return _inputs(arguments.pool, "pool", len(ranking.score)), _inputs(arguments.reference, "reference", None)
+
+
+def _inputs(argument: str | None, usual_key: str, size: int | None) -> Sequence[Any] | None:
+    """Image paths that are not found from the working folder are looked for beside the list."""
+    if not argument:
+        return None
+    entries, folder = read_list(argument, usual_key, size), files.parent(split_key(argument)[0])
+    first = entries[0] if len(entries) else None
+    is_path = isinstance(first, str) and _IMAGE_FILE.fullmatch(first) and not files.is_remote(first)
+    if is_path and not files.is_remote(folder) and not files.exists(first) and files.exists(files.join(folder, first)):
+        return [str(files.join(folder, str(entry))) for entry in entries]
+    return entries

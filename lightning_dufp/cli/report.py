@@ -1,21 +1,43 @@
-"""``lightning-dufp report``."""
+"""``lightning-dufp report``: an HTML page of the top suspects."""
 
 from argparse import ArgumentParser, Namespace
 
-from lightning_dufp.cli.arguments import count_or_fraction
+from lightning_dufp.cli.arguments import add_force, add_pool, add_run, count_or_fraction
+from lightning_dufp.cli.output import command_line, require_not_among
+from lightning_dufp.errors import DuFPError
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    add_run(parser, or_ranking=True)
+    add_pool(parser)
     add = parser.add_argument
-    add("ranking", metavar="RANKING", help="a ranking's .csv or .parquet file")
-    add("--pool", metavar="LIST", help="the pool's texts, image paths or images")
-    add("--reference", metavar="LIST", help="the same for the bank's data, to show the nearest examples")
-    add("--labels", nargs="+", action="extend", metavar="SHEET", help="labelled sheets")
+    add("--labels", nargs="+", action="extend", metavar="SHEET", help="filled sheets, for a ranking's file alone")
     add("-n", type=count_or_fraction, default=48, help="how many suspects to show (default: 48)")
     add("-o", "--output", default="report.html", help="default: report.html")
+    add_force(parser)
 
 
 def run(arguments: Namespace) -> None:
-    from lightning_dufp.cli import commands
+    from lightning_dufp.cli.inputs import read_pool
+    from lightning_dufp.cli.runs import is_run, open_ranking
+    from lightning_dufp.kinds import Kind, require_replaceable
 
-    commands.report(arguments)
+    output, sheets = arguments.output, arguments.labels or []
+    require_not_among(output, [arguments.folder, arguments.pool, arguments.reference, *sheets])
+    require_replaceable(output, Kind.REPORT)
+    if is_run(arguments) and sheets:
+        adding = command_line("add", arguments, *sheets)
+        raise DuFPError(f"A run's report shows the run's own labels. Leave out --labels, and first run: {adding}")
+
+    from lightning_dufp import Ranking, Review, read_labels, write_report
+
+    subject: Ranking | Review
+    if is_run(arguments):
+        subject = Review.open(arguments.folder, arguments.dataloader_idx)
+        ranking = subject.ranking
+    else:
+        subject = ranking = Ranking.from_table(open_ranking(arguments))
+    pool, reference = read_pool(arguments, ranking)
+    labels = read_labels(sheets, ranking, force=arguments.force) if sheets else None
+    write_report(subject, output, pool=pool, reference=reference, labels=labels, n=arguments.n)
+    print(f"Wrote {output}.")

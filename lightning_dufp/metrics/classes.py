@@ -1,5 +1,7 @@
 """torchmetrics classes for APFD and TRC."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -29,8 +31,9 @@ class _FaultMetric(Metric):
     def update(self, scores: Tensor, faults: Tensor) -> None:
         """Add a batch. Both have the shape (inputs,); a higher score is tested earlier."""
         scores, faults = check_shapes(scores, faults)
-        self.scores.append(scores.clone())
-        self.faults.append(faults.clone())
+        # Kept as the bits of float64s, which an Apple GPU can hold, and a module's change of dtype leaves alone.
+        for state, values in ((self.scores, scores), (self.faults, faults)):
+            state.append(values.contiguous().view(torch.int64).to(self.device, copy=True))
 
     def sync(self, *args: Any, **kwargs: Any) -> None:
         """Gather from all processes. One with no batch must send the same dtype as the rest, or gloo aborts."""
@@ -44,13 +47,12 @@ class _FaultMetric(Metric):
     def _never_empty(self) -> None:
         for state in (self.scores, self.faults):
             if isinstance(state, list) and not state:
-                state.append(
-                    torch.empty(0, dtype=torch.float64, device="cpu" if self.device.type == "mps" else self.device)
-                )
+                state.append(torch.empty(0, dtype=torch.int64, device=self.device))
 
-    def _seen(self) -> tuple[Tensor, Tensor]:
+    def _measure(self, measure: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         self._never_empty()
-        return dim_zero_cat(self.scores), dim_zero_cat(self.faults)
+        value = measure(*(dim_zero_cat(state).cpu().view(torch.float64) for state in (self.scores, self.faults)))
+        return (value.float() if self.device.type == "mps" else value).to(self.device)
 
 
 class APFD(_FaultMetric):
@@ -64,7 +66,7 @@ class APFD(_FaultMetric):
     """
 
     def compute(self) -> Tensor:
-        return apfd(*self._seen())
+        return self._measure(apfd)
 
 
 class TRC(_FaultMetric):
@@ -84,4 +86,4 @@ class TRC(_FaultMetric):
         self.budget = budget
 
     def compute(self) -> Tensor:
-        return trc(*self._seen(), self.budget)
+        return self._measure(partial(trc, budget=self.budget))

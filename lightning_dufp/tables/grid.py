@@ -4,7 +4,7 @@ import csv
 import io
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain, islice
 
 from lightning_dufp.errors import DuFPError, missing_extra
@@ -24,7 +24,10 @@ IsHeader = Callable[[list[str]], bool]
 
 @dataclass(frozen=True)
 class Grid:
-    """The rows under a header, each as wide as it, with their line numbers. The header is in lower case."""
+    """The rows under a header, each as wide as it, with their line numbers. The header is in lower case.
+
+    Empty rows and repeats of the header, as in two tables pasted together, are set apart in ``left_out``.
+    """
 
     header: list[str]
     rows: list[list[str]]
@@ -32,6 +35,7 @@ class Grid:
     is_csv: bool
     guessed_encoding: bool
     cut_short: bool  # The last row alone lacks cells, as in a file that was not copied to its end.
+    left_out: dict[int, list[str]] = field(default_factory=dict)
 
     def column(self, name: str) -> list[str]:
         """Empty cells if there is no such column."""
@@ -53,7 +57,7 @@ def find_grids(data: bytes, path: PathLike, is_header: IsHeader) -> Iterator[Gri
         yield from _workbook_grids(data, path, is_header)
         return
     for text, guessed in readings(data, path):
-        with _long_cells():
+        with long_cells():
             if (found := _csv_header(text, is_header)) is None:
                 return
             grid = _grid(*found, path, is_csv=True, guessed=guessed)
@@ -61,13 +65,13 @@ def find_grids(data: bytes, path: PathLike, is_header: IsHeader) -> Iterator[Gri
 
 
 def header_in(text: str, is_header: IsHeader) -> list[str] | None:
-    with _long_cells():
+    with long_cells():
         found = _csv_header(text, is_header)
     return None if found is None else found[0]
 
 
 @contextmanager
-def _long_cells() -> Iterator[None]:
+def long_cells() -> Iterator[None]:
     """Thousands of class names, or one long text, pass the csv module's limit on a cell."""
     usual = csv.field_size_limit(1 << 30)
     try:
@@ -101,7 +105,7 @@ def _csv_lines(text: str, delimiter: str) -> Lines:
 
 
 def _grid(header: list[str], lines: Lines, path: PathLike, is_csv: bool, guessed: bool = False) -> Grid:
-    width, rows, numbers, short = len(header), [], [], []
+    width, rows, numbers, short, left_out = len(header), [], [], [], {}
     for line, cells in lines:
         if cells == [_END]:
             raise DuFPError(f"{path}, line {line}: a quotation mark is never closed. Close it, or remove it.")
@@ -112,15 +116,17 @@ def _grid(header: list[str], lines: Lines, path: PathLike, is_csv: bool, guessed
                 "put quotation marks round a value that holds the separator."
             )
         row = cells if len(cells) == width else (cells + [""] * width)[:width]
-        is_header = folded(row[0]) == header[0] and list(map(folded, row)) == header  # Two tables pasted together.
+        is_header = folded(row[0]) == header[0] and list(map(folded, row)) == header
         if any(map(tidy, row)) and not is_header:
             rows.append(row)
             numbers.append(line)
             short += [line] * (len(cells) < width)
-    return Grid(header, rows, numbers, is_csv, guessed, cut_short=is_csv and len(rows) > 2 and short == numbers[-1:])
+        elif cells or width == 1:
+            left_out[line] = row
+    return Grid(header, rows, numbers, is_csv, guessed, is_csv and len(rows) > 2 and short == numbers[-1:], left_out)
 
 
-def _cell_text(value: object) -> str:
+def cell_text(value: object) -> str:
     return "" if value is None else str(int(value) if isinstance(value, float) and value.is_integer() else value)
 
 
@@ -137,7 +143,7 @@ def _workbook_grids(data: bytes, path: PathLike, is_header: IsHeader) -> list[Gr
         grids = []
         for sheet in openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets:
             sheet.reset_dimensions()  # Some programs record a wrong size.
-            rows = (list(map(_cell_text, row)) for row in sheet.iter_rows(values_only=True))
+            rows = (list(map(cell_text, row)) for row in sheet.iter_rows(values_only=True))
             if found := _header(enumerate(rows, 1), is_header):
                 grids.append(_grid(*found, path, is_csv=False))
     except DuFPError:

@@ -1,6 +1,8 @@
 """Text files as people save them."""
 
 import codecs
+import json
+import re
 from collections.abc import Iterator
 
 from lightning_dufp import files
@@ -61,3 +63,20 @@ def readings(data: bytes, path: files.PathLike) -> Iterator[tuple[str, bool]]:
         yield text.lstrip("\ufeff").rstrip("\x1a\0"), name in _CODE_PAGES
         if name not in _CODE_PAGES:
             return
+
+
+def looks_like_json(data: bytes) -> bool:
+    return bool(re.match(r"""\s*(\[\s*(["{\[\]]|[\d.-]+\s*[,\]])|\{\s*["}])""", glimpse(data[:1000])))
+
+
+def parse_json(text: str, path: files.PathLike) -> object:
+    """One JSON value, or a list of those that stand on a line each."""
+    try:
+        try:
+            return json.loads(text)
+        except json.JSONDecodeError as error:
+            if error.msg != "Extra data" or error.colno > 1:
+                raise
+            return [json.loads(line) for line in text.split("\n") if line.strip()]
+    except (ValueError, RecursionError) as error:
+        raise DuFPError(f"{path} is not valid JSON: {error}.") from None

@@ -2,12 +2,16 @@
 
 import csv
 
+import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 import torch
+from PIL import Image
 
-from lightning_dufp import DuFPError, Ranking, read_labels, write_sheet
+from lightning_dufp import DuFPError, DuFPWarning, Ranking, Review, read_labels, write_sheet
 from lightning_dufp.tables.text import MAX_BYTES
+from tests.labelling.pools import rows_of
 
 NAMES = ["Café", "Ankle boot", "=1+1", "007"]
 IDS = ["=1+1", "007", "<b>x</b>", "7", "'a", "a", " b", "1e5", 'x,y;"z"\n', "naïve"]
@@ -161,3 +165,60 @@ def test_select_skips_labelled_inputs_and_never_overwrites_them(tmp_path, rankin
     assert write_sheet(ranking, tmp_path / "next.csv", 3, labelled=first).tolist() == [8, 6, 5]
     features = torch.eye(10)[[0, 1, 2, 3, 4, 5, 6, 7, 9, 9]]
     assert write_sheet(ranking, tmp_path / "next.csv", 2, labelled=[first], varied=features).tolist() == [6, 5]
+
+
+@pytest.mark.parametrize(
+    "word", ["skip", "SKIP ", "?", "???", "-", "\u2013", "N/A", "#N/A", "not sure", "Don\u2019t know"]
+)
+def test_words_for_no_label(tmp_path, ranking, word):
+    assert read(tmp_path, CLEAN + f"5,0,{word}\n1,0,{word}\n", ranking) == WANT
+
+
+def test_a_class_may_be_called_skip(tmp_path):
+    ranking = make_ranking(4, class_names=["play", "Skip", "?", "none"])
+    assert read(tmp_path, "index,label\n0,skip\n1,?\n2,unsure\n3,None\n", ranking) == [1, 2, -1, 3]
+
+
+def test_labels_in_another_column_are_pointed_out_and_kept(tmp_path, ranking):
+    with pytest.warns(DuFPWarning, match=r"no labels yet. If they are in one of \['truth'\]"):
+        assert set(read(tmp_path, "index,label,truth\n1,,bag\n", ranking)) == {-1}
+    with pytest.raises(DuFPError, match="added columns"):
+        write_sheet(ranking, tmp_path / "sheet.csv")
+
+
+def test_texts_go_by_position_or_are_refused(tmp_path, ranking):
+    shuffled = pd.Series(list("abcdefghij")).sample(frac=1, random_state=0)
+    for texts in (shuffled, shuffled.to_frame(), shuffled.to_numpy()):
+        write_sheet(ranking, tmp_path / "sheet.csv", texts=texts)
+        assert [row["text"] for row in rows_of(tmp_path / "sheet.csv")] == shuffled.tolist()[::-1]
+    for texts in (["text", *shuffled], list("abc"), "abcdefghij", set(shuffled)):
+        with pytest.raises(DuFPError, match="`texts`"):
+            write_sheet(ranking, tmp_path / "sheet.csv", texts=texts)
+
+
+def test_a_workbook_has_thumbnails_and_a_drop_down(tmp_path):
+    ranking, pictures = make_ranking(class_names=NAMES), np.arange(0, 200, 20, np.uint8).repeat(6 * 12)
+    write_sheet(ranking, tmp_path / "sheet.xlsx", 4, pool=pictures.reshape(10, 6, 12))
+    sheet = (book := openpyxl.load_workbook(tmp_path / "sheet.xlsx")).active
+    header = [cell.value for cell in sheet[1]]
+    assert len(sheet._images) == 4
+    for image in sheet._images:
+        start, end = image.anchor._from, image.anchor.to
+        assert (header[start.col], start.row, start.col) == ("picture", end.row, end.col)
+        assert end.colOff - start.colOff == 2 * (end.rowOff - start.rowOff)
+        assert set(np.asarray(Image.open(image.ref)).flat) == {20 * sheet.cell(start.row + 1, 2).value}
+    (rule,) = sheet.data_validations.dataValidation
+    name, cells = rule.formula1.replace("$", "").split("!")
+    assert [(cell.value, cell.data_type) for (cell,) in book[name][cells]] == [(name, "s") for name in NAMES]
+    assert (str(rule.sqref), header[4], rule.showErrorMessage) == ("E2:E5", "label", False)
+
+    sheet["E2"] = "007"
+    book.save(tmp_path / "sheet.xlsx")
+    assert read_labels(tmp_path / "sheet.xlsx", ranking)[9] == 3
+    with pytest.raises(DuFPError, match="pool of 10 inputs"):
+        read_labels(tmp_path / "sheet.xlsx", make_ranking(11, class_names=NAMES))
+
+
+def test_a_review_gives_its_next_picks(tmp_path, ranking):
+    (review := Review(ranking)).add([9, 7], [0, 0])
+    assert write_sheet(review, tmp_path / "sheet.csv", 3).tolist() == review.next(3).tolist()

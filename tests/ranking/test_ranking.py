@@ -1,4 +1,5 @@
-from dataclasses import fields
+import warnings
+from dataclasses import fields, replace
 
 import pandas as pd
 import pytest
@@ -117,3 +118,22 @@ def test_varied_picks_pass_over_near_duplicates():
     assert ranking.top_varied(53, features).tolist() == [*range(0, 200, 4), 1, 2, 3]
     with pytest.raises(DuFPError, match="keep_features"):
         ranking.top_varied(10)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+def test_files_at_a_url(ranking, tmp_path, monkeypatch, suffix):
+    monkeypatch.setenv("LIGHTNING_DUFP_CACHE", str(tmp_path))
+    for saved in (replace(ranking, ids=["a\rb\r\n\0"] * 101), ranking):
+        saved.save(url := f"memory://{tmp_path.name}/ranking.{suffix}")
+        assert_same(Ranking.load(url), saved)
+
+
+def test_a_drifted_pools_estimate_is_marked(ranking):
+    ranking.fault_probability = torch.full((101,), 0.5)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert ranking.expected_faults(10) == 5
+    ranking.drifted = True
+    with pytest.warns(DuFPWarning, match="unreliable"):
+        assert ranking.expected_faults(10) == 5
+    assert ranking.to_pandas().attrs["drifted"]

@@ -1,3 +1,5 @@
+"""The commands on arrays and on a ranking's file alone."""
+
 import csv
 import json
 from pathlib import Path
@@ -8,8 +10,7 @@ import torch
 from safetensors.torch import save_file
 
 from lightning_dufp import Ranking, rankers
-from lightning_dufp.cli import main
-from lightning_dufp.cli.arguments import RANKERS
+from lightning_dufp.cli.rank import RANKERS
 from tests import reference
 from tests.toys import POOL, TRAIN, assert_matches
 
@@ -19,19 +20,13 @@ RANK = "rank --features pool.npz --logits pool.npz --reference-features train.sa
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def run(command):
     np.savez("pool.npz", features=POOL[0], logits=LOGITS, other=POOL[0][:, :3])
     np.save("labels.npy", TRAIN[1])
     np.save("objects.npy", np.array([{}, {}]))
     save_file({"x": TRAIN[0]}, "train.safetensors")
     Path("names.txt").write_text(" \r\n".join(NAMES) + "\r\n \r\n", encoding="utf-16")
     Path("texts.json").write_text(json.dumps([f"text {row}" for row in range(101)]))
-
-    def command(line, status=0):
-        assert main(line.split()) == status
-        return capsys.readouterr()[status]
-
     return command
 
 
@@ -74,7 +69,7 @@ def test_the_whole_loop(run):
 
 @pytest.mark.parametrize("name", RANKERS)
 def test_every_ranker(run, name):
-    assert set(RANKERS) == set(rankers.__all__) - {"Ranker"}
+    assert set(RANKERS) == set(rankers.__all__) - {"Ranker", "BankRanker"}
     run(f"{RANK} --ranker {name}")
     assert torch.equal(
         Ranking.load("ranking.csv").score, getattr(rankers, name)().fit(*TRAIN).rank(POOL[0], LOGITS).score

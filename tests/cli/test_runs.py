@@ -1,0 +1,148 @@
+"""The commands on a run's folder."""
+
+import json
+import shlex
+import uuid
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pytest
+import torch
+
+from lightning_dufp import DuFP, Review, files
+from lightning_dufp.ranking.sketch import sketch_rows, write_sketch
+from lightning_dufp.reporting.previews import Previews
+from lightning_dufp.reporting.stored import save_previews
+from tests.labelling.pools import NAMES, fill, ranked, rows_of
+from tests.toys import TRAIN
+
+RANKING, TRUTH = ranked(pool_id="pool")
+WRONG = RANKING.prediction.numpy() != TRUTH
+TEXTS = [f"text {row}." for row in range(400)]
+
+
+def make_run(folder, ranking=RANKING, pool=TEXTS, suffix=""):
+    ranking = replace(ranking, sketch=sketch_rows([torch.eye(4)[TRUTH] + 0.3 * torch.randn(400, 4)]))
+    ranking.save(files.join(folder, f"ranking{suffix}.csv"))
+    write_sketch(ranking, files.join(folder, f"sketch{suffix}.safetensors"))
+    save_previews(ranking, files.join(folder, f"previews{suffix}.safetensors"), Previews(pool), Previews(None), 60)
+    return folder
+
+
+def follow(command, printed):
+    return command(printed.rpartition("lightning-dufp ")[2])
+
+
+@pytest.mark.parametrize("place", ["my run/dufp", "memory://{}/dufp"])
+def test_rounds_of_picks(command, place, tmp_path, monkeypatch):
+    monkeypatch.setenv("LIGHTNING_DUFP_HOME", str(tmp_path / "home"))
+    monkeypatch.setenv("LIGHTNING_DUFP_CACHE", str(tmp_path / "cache"))
+    folder = make_run(place.format(uuid.uuid4().hex))
+    run, sheet = shlex.quote(folder), f"{folder}/first.csv"
+    printed = command(f"select {run} -n 40 -o '{sheet}'")
+    assert [row["text"] for row in rows_of(sheet)] == [TEXTS[position] for position in RANKING.top(40)]
+    first = fill(sheet, TRUTH)
+    assert "Added 40 labels" in follow(command, printed)
+    assert "Added 0 labels" in follow(command, printed)
+    review = Review.open(folder)
+    assert [(e.position, e.label, e.source) for e in review.history()] == [(p, TRUTH[p], "sheet") for p in first]
+
+    command(f"select {run} -n 30")
+    second = fill("sheet.csv", TRUTH)
+    assert second == review.next(30).tolist() != RANKING.order[40:70].tolist()
+    assert json.loads(command(f"evaluate {run} --json"))["faults"] == WRONG[first].sum()
+    assert json.loads(command(f"evaluate {run} sheet.csv --json"))["faults"] == WRONG[first + second].sum()
+    assert json.loads(command(f"info {run} --json"))["labelled"] == 40
+
+    command(f"report {run} -o '{folder}/report.html'")
+    assert TEXTS[second[0]] in files.read_bytes(f"{folder}/report.html").decode()
+    assert "add" in command(f"report {run} --labels sheet.csv", 1)
+    command(f"copy-back {run}")
+    assert files.is_file(f"{folder}/labels.sqlite")
+
+
+def test_the_estimate(command):
+    make_run("run")
+    printed = follow(command, command("estimate run --json", 1))
+    assert not {"prediction", "rival", "rank"} & set(rows_of("draw.csv")[0])
+    drawn = fill("draw.csv", TRUTH, first=150)
+    assert drawn == Review.open("run").pending.tolist()
+    assert Review.open("run").progress().estimate is None
+    assert follow(command, printed).endswith(f"{Review.open('run').progress().note}\n")
+
+    command("select run --random -n 200 -o rest.csv")
+    assert fill("rest.csv", TRUTH) == drawn[150:]
+    command("add run rest.csv")
+    found = json.loads(command("estimate run --json"))
+    assert found == Review.open("run").estimate().to_dict() == json.loads(command("evaluate run --json"))["estimate"]
+    assert (found["draws"], found["note"]) == (200, "")
+    assert found["low"] <= WRONG.sum() <= found["high"]
+    assert f"{found['accuracy']:.1%}" in command("estimate run")
+
+
+def test_a_refused_output_draws_nothing(command):
+    make_run("run")
+    command("select run --random -o run/ranking.csv", 1)
+    assert not len(Review.open("run").pending)
+
+
+def test_a_bad_sheet_adds_nothing_and_a_changed_label_is_told(command):
+    make_run("run")
+    Path("good.csv").write_text("index,label\n1,cat\n2,skip\n")
+    Path("bad.csv").write_text("index,label\n3,cow\n")
+    assert "bad.csv, line 2" in command("add run good.csv bad.csv", 1)
+    assert not Review.open("run").history()
+    command("add run good.csv")
+    Path("good.csv").write_text("index,label\n1,dog\n")
+    assert "input 1 from 'cat' to 'dog'" in command("add run good.csv")
+
+
+def test_other_pools_and_other_runs(command):
+    make_run("run")
+    make_run("run", ranked(pool=1, pool_id="second")[0], suffix="_1")
+    make_run("retrained", ranked(model=1, pool_id="pool")[0])
+    printed = command("select run --dataloader-idx 1 -n 5")
+    fill("sheet.csv", TRUTH)
+    assert "other inputs" in command("add run sheet.csv", 1)
+    assert "Added 5" in follow(command, printed)
+    assert "Labelled: 0 of" in command("evaluate run")
+    assert "Added 5" in command("add run sheet.csv --force")
+    assert "Copied 5" in command("add retrained --from run")
+
+
+def test_a_ranking_alone_says_that_it_leaves_the_store_out(command):
+    Review.open(make_run("run")).add(RANKING.top(3), TRUTH[RANKING.top(3)])
+    command("select run/ranking.csv -n 3")
+    assert "are not used" in command.warnings
+    assert fill("sheet.csv", TRUTH) == RANKING.top(3).tolist()
+
+
+def test_stored_pictures_reach_the_workbook(command):
+    make_run("run", pool=np.zeros((400, 8, 8), np.uint8))
+    assert ".xlsx" in command("select run -n 3")
+    command("select run -n 3 -o sheet.xlsx")
+    assert len(openpyxl.load_workbook("sheet.xlsx").active._images) == 3
+
+
+@pytest.mark.parametrize("drifted", [False, True])
+def test_info_describes_a_ranking(command, drifted):
+    replace(RANKING, fault_probability=torch.full((400,), 0.25), drifted=drifted).save("ranking.csv")
+    facts = json.loads(command("info ranking.csv --json"))
+    assert facts.items() >= {"kind": "a ranking", "inputs": 400, "class_names": NAMES, "expected_faults": 100}.items()
+    assert ("unreliable" in command("info ranking.csv")) == ("unreliable" in Path("ranking.csv").read_text()) == drifted
+
+
+def test_reading_commands_import_nothing_heavy(command, python):
+    DuFP().fit(*TRAIN).save(files.join(make_run("run"), "bank.safetensors"))
+    command("select run --random -n 50 -o draw.csv")
+    fill("draw.csv", TRUTH)
+    Path("texts.json").write_text(json.dumps(TEXTS))
+    lines = [
+        *("add run draw.csv", "estimate run", "evaluate run", "evaluate run/ranking.csv draw.csv", "select run"),
+        *("select run/ranking.csv --texts texts.json -o tasks.json", "info run", "info run/bank.safetensors"),
+    ]
+    script = f"import sys; from lightning_dufp.cli import main; assert not any(main(x.split()) for x in {lines})"
+    loaded = python("-c", f"{script}; print(*sys.modules)").stdout.splitlines()[-1].split()
+    assert not {"torch", "pytorch_lightning", "lightning", "scipy", "pandas", "fsspec"} & set(loaded)

@@ -1,0 +1,65 @@
+"""Lists of texts line up with the pool's positions, or are refused."""
+
+import json
+
+import pandas as pd
+import pytest
+
+from lightning_dufp import DuFPError
+from lightning_dufp.cli.inputs import read_list
+
+TEXTS = ["Hello, world", 'a "word"', "", "naïve; yes", "=1+1"]
+LINES = "\n".join(TEXTS) + "\n"
+FRAME = pd.DataFrame({"text": TEXTS, "label": 0})
+GOOD = {
+    "lines.txt": LINES,
+    "windows.txt": LINES.replace("\n", "\r\n").encode("utf-16"),
+    "blank lines after.txt": LINES + "\n \n",
+    "list.json": json.dumps(TEXTS, ensure_ascii=False).encode("utf-8-sig"),
+    "lines.jsonl": "".join(json.dumps(text) + "\n" for text in TEXTS),
+    "bare lines.csv": LINES,
+    "one column.csv": FRAME["text"].to_csv(index=False, header=False),
+    "one column and a header.csv": FRAME["text"].to_csv(index=False),
+    "pandas.csv": FRAME.to_csv(),
+    "semicolons.csv": FRAME.to_csv(sep=";", index=False),
+    "other.tsv:Review": FRAME.rename(columns={"text": "review"}).to_csv(sep="\t"),
+}
+
+
+def write(folder, name, content):
+    (folder / name.partition(":")[0]).write_bytes(content if isinstance(content, bytes) else content.encode())
+    return str(folder / name)
+
+
+@pytest.mark.parametrize("size", [5, None])
+@pytest.mark.parametrize("name", GOOD)
+def test_forms(tmp_path, name, size):
+    assert read_list(write(tmp_path, name, GOOD[name]), "pool", size) == TEXTS
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "size", "message"),
+    [
+        ("a.txt", "review\n" + LINES, 5, "'review', is a header"),
+        ("a.txt", "Text\n" + LINES, None, "looks like a header"),
+        ("a.txt", LINES, 6, "There are 6 inputs, but .* has 5"),
+        ("a.txt", LINES, 3, "several lines"),
+        ("a.txt", LINES.encode("cp1252"), 5, "Save it as UTF-8"),
+        ("a.csv", FRAME.iloc[::-1].to_csv(), 5, "out of order"),
+        ("a.csv", FRAME.iloc[::-1].to_csv(index_label="index"), None, "out of order"),
+        ("a.csv", FRAME.rename(columns={"text": "review"}).to_csv(), None, r"a\.csv:COLUMN"),
+        ("a.csv", FRAME.to_csv(header=False), 5, r"a\.csv:COLUMN"),
+        ("a.csv:body", FRAME.to_csv(), 5, "no column called `body`"),
+        ("a.json", FRAME.to_json(), 5, "one JSON list"),
+        ("a.json", '["a", "b"', 2, "not valid JSON"),
+        ("a.txt", b"\x89PNG\r\n", 5, "is a picture, not a list"),
+    ],
+)
+def test_refusals(tmp_path, name, content, size, message):
+    with pytest.raises(DuFPError, match=message):
+        read_list(write(tmp_path, name, content), "pool", size)
+
+
+@pytest.mark.parametrize("name", ["a.txt", "a.csv"])
+def test_a_first_entry_may_be_any_word(tmp_path, name):
+    assert read_list(write(tmp_path, name, "text\nimage\n"), "pool", 2) == ["text", "image"]

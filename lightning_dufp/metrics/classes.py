@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import Module
 from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
@@ -43,6 +44,11 @@ class _FaultMetric(Metric):
     def plot(self, val: Any = None, ax: Any = None) -> Any:
         """Plot one value or several with matplotlib; by default the current one. Returns the figure and axes."""
         return self._plot(val, ax)
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Module:
+        """torchmetrics moves the last results with the module, and an Apple GPU refuses float64."""
+        self._computed = self._forward_cache = None
+        return super()._apply(*args, **kwargs)
 
     def _never_empty(self) -> None:
         for state in (self.scores, self.faults):

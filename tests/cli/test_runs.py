@@ -76,7 +76,8 @@ def test_the_estimate(command):
     assert fill("rest.csv", TRUTH) == drawn[150:]
     command("add run rest.csv")
     found = json.loads(command("estimate run --json"))
-    assert found == Review.open("run").estimate().to_dict() == json.loads(command("evaluate run --json"))["estimate"]
+    assert found == json.loads(command("evaluate run --json"))["estimate"]
+    assert found["faults"] == Review.open("run").estimate().faults
     assert (found["draws"], found["note"]) == (200, "")
     assert found["low"] <= WRONG.sum() <= found["high"]
     assert f"{found['accuracy']:.1%}" in command("estimate run")

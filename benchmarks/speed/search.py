@@ -11,7 +11,6 @@ from sklearn.neighbors import NearestNeighbors
 
 from benchmarks.speed.problems import Problem, synthetic
 from lightning_dufp import DuFP
-from lightning_dufp.search.faiss_backend import faiss_has_gpu
 
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 
@@ -86,7 +85,7 @@ def error_in_score(problem: Problem, count: int = 200) -> float:
 
 
 def compare(problems: dict[str, Callable[[], Problem]], rounds: int) -> Iterator[str]:
-    resources, ratios = faiss.StandardGpuResources() if faiss_has_gpu() else None, []
+    resources, ratios = faiss.StandardGpuResources() if faiss.get_num_gpus() else None, []
     timed = "scikit-learn | faiss | matmul | DuFP on faiss | DuFP"
     yield f"| Features | Bank x pool x width, classes | {timed} | faiss / DuFP | Error |"
     yield "| --- | --- |" + " ---: |" * 7

@@ -1,8 +1,7 @@
 """Exact nearest-neighbour search within the classes of a bank. The rest of the package imports only these names."""
 
-from lightning_dufp.search.backends import require_backend
-from lightning_dufp.search.core import Index, Neighbours
+from lightning_dufp.search.backends.choice import explain_backend, require_backend
+from lightning_dufp.search.index import Index, Neighbours, Radii
 from lightning_dufp.search.precision import full_precision
-from lightning_dufp.search.rival import Radii
 
-__all__ = ["Index", "Neighbours", "Radii", "full_precision", "require_backend"]
+__all__ = ["Index", "Neighbours", "Radii", "explain_backend", "full_precision", "require_backend"]

@@ -1,164 +1,163 @@
-"""One layer of a bank, searchable class by class."""
+"""The one entry point of the search."""
 
-from collections.abc import Iterator
-from itertools import accumulate
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from lightning_dufp.search.backends import Backend
-from lightning_dufp.search.select import smallest
-from lightning_dufp.search.torch_backend import TorchBackend, as_bits, as_squared, bias_of
+from lightning_dufp.errors import DuFPError
+from lightning_dufp.search.backends.choice import HOST, choose_backend
+from lightning_dufp.search.backends.full import FullSearch
+from lightning_dufp.search.precision import full_precision
+from lightning_dufp.search.pruning.passes import PrunedSearch
+from lightning_dufp.search.rows import MIN_DISTANCE, ClassRows, grouped_by_value, pick, spans, squared_norms
+from lightning_dufp.search.task import Found, Task
 
-MIN_RADIUS = 1e-6
-# A float32 squared distance between unit vectors is off by a few 1e-7. That matters to the logarithm of a short
-# distance, and to the order of two that nearly tie.
-_ROUNDING = 2e-6
-NEAR_DUPLICATE = 1000 * _ROUNDING
-_SHORT = 0.25
-_SPARE = 8
-_TILE_VALUES = 1 << 22
-_TILE_ROWS = 16_384
-_SMALL_CLASS, _SMALL_GROUP = 512, 1024  # Rows, and queries for each class.
-_DEVICE_MEMORY_SHARE = 0.5
+_TASK_VALUES = 1 << 21  # Bounds a task's pairs, and its neighbours.
+_MANY_ROWS = 4096  # From here on, looking for equal queries costs little beside searching them.
 
 
-class Found(NamedTuple):
-    """For each (query, class) pair: the k-th squared distance, and the bank rows of the k-th and the nearest."""
+class Neighbours(NamedTuple):
+    """Euclidean ``distances`` (float64, ascending, at least 1e-6) and the ``rows`` at them."""
 
-    squared: Tensor
-    kth: Tensor
+    distances: Tensor
+    rows: Tensor
+
+
+class Radii(NamedTuple):
+    """``radius`` (float64) and ``nearest`` (rows) have two columns: the predicted class, and then the ``rival``."""
+
+    rival: Tensor
+    radius: Tensor
     nearest: Tensor
 
 
-def in_doubt(around: Tensor) -> Tensor:
-    """From the squared distances k - 1, k and k + 1: whether rounding could have picked a k-th row that matters."""
-    return (around[:, 1] < _SHORT) & (around.diff(dim=1).amin(1) < _ROUNDING)
+class Index:
+    """Exact search among rows that are grouped by class. A class's place among ``counts`` is its *slot*.
+
+    Rows and queries have length 1 or 0. Queries may be on any device, and all results are on the CPU. Autocast and TF32
+    have no effect here.
+
+    Args:
+        rows: Shape (rows, width), float32 or float16. They are only read, and may be a mapped file of any size.
+        counts: How many rows each class has, at least 1. By default all rows are of one class.
+        backend: ``"auto"``, ``"faiss"`` or ``"torch"``.
+        device: Where to search.
+
+    Example:
+        >>> index = Index(torch.eye(3), counts=torch.tensor([1, 2]))
+        >>> index.nearest(torch.tensor([[0.0, 0.6, 0.8]]), 2, slots=torch.tensor([[1, 0]])).rows
+        tensor([[[ 2,  1],
+                 [ 0, -1]]])
+    """
+
+    def __init__(
+        self, rows: Tensor, counts: Tensor | None = None, backend: str = "auto", device: torch.device | str = HOST
+    ) -> None:
+        sizes = np.array([len(rows)]) if counts is None else counts.cpu().numpy()
+        self._rows, self._asked_backend = ClassRows(rows.detach().cpu().contiguous(), sizes), backend
+        self._full = FullSearch(self._rows, choose_backend(backend, torch.device(device)))
+        self._pruned = PrunedSearch(self._full)
+        self.width = self._rows.width
+
+    @property
+    def backend(self) -> str:
+        """The backend's name, such as ``"torch on cpu"``."""
+        return self._full.backend.name
+
+    @property
+    def device(self) -> torch.device:
+        return self._full.backend.device
+
+    def nearest(self, queries: Tensor, k: int, slots: Tensor | None = None) -> Neighbours:
+        """Find each query's ``k`` nearest rows. Where there are fewer, infinity and -1 fill the rest.
+
+        Args:
+            queries: Shape (queries, width).
+            k: How many rows to find.
+            slots: Shape (queries,) or (queries, n): the classes to search for each query, each on its own. The result
+                then has the shape ``(*slots.shape, k)``. By default all rows are searched together.
+        """
+        if slots is None:
+            return self._as_one_class.nearest(queries, k, torch.zeros(len(queries), dtype=torch.int64, device=HOST))
+        asked, counts = slots.cpu().numpy(), self._rows.counts
+        ranks = np.minimum(np.arange(k), counts[:, None] - 1)
+        found = self._search(queries, asked if asked.ndim == 2 else asked[:, None], ranks)
+        distances, rows = (part.reshape(*asked.shape, k) for part in (_distances(found), found.rows))
+        if k > counts.min():
+            missing = np.arange(k) >= counts[asked][..., None]
+            distances[missing], rows[missing] = np.inf, -1
+        return Neighbours(torch.from_numpy(distances), torch.from_numpy(rows))
+
+    def radii(self, queries: Tensor, ks: Tensor) -> Tensor:
+        """For ``ks`` of shape (settings, classes), the k-th distances as (settings, queries, classes)."""
+        wanted, classes = ks.cpu().numpy() - 1, len(self._rows.counts)
+        ranks = np.minimum(np.arange(wanted.max() + 1), wanted.max(0)[:, None])
+        radii = np.empty((len(queries), len(wanted), classes))
+        for span in spans(0, len(queries), max(1, _TASK_VALUES // ranks.size)):
+            found = self._search(queries[span], np.tile(np.arange(classes), (span.stop - span.start, 1)), ranks)
+            radii[span] = _distances(found)[:, np.arange(classes), wanted]
+        return torch.from_numpy(radii).transpose(0, 1)
+
+    def predicted_and_rival(self, queries: Tensor, predicted: Tensor, ks: Sequence[int]) -> Radii:
+        """The k-th distances of each query's ``predicted`` slot and of its rival, with a k for each class.
+
+        The rival is the other class with the highest ``log k - width * log radius``.
+        """
+        last = np.array(ks) - 1
+        ranks, weights = np.stack([0 * last, last], 1), (last + 1.0) ** (-1 / self.width)
+        found = self._search(queries, predicted.cpu().numpy()[:, None], ranks, weights)
+        parts = found.pairs[:, 1] % len(last), _distances(found)[..., 1], found.rows[..., 0]
+        return Radii(*map(torch.from_numpy, parts))
+
+    @cached_property
+    def _as_one_class(self) -> "Index":
+        return Index(self._rows.vectors, None, self._asked_backend, self.device)
+
+    def _search(
+        self, queries: Tensor, named: np.ndarray, ranks: np.ndarray, weights: np.ndarray | None = None
+    ) -> Found:
+        """The winners, with a row for each query and a column for each of its contests."""
+        # Rounded as the bank was, so that a duplicate of a row is at distance zero.
+        queries = queries.detach().cpu().to(self._rows.vectors.dtype).float().contiguous()
+        shape = len(named), named.shape[1] + (weights is not None), ranks.shape[1]
+        winners = Found(np.empty(shape[:2], np.intp), np.empty(shape, np.float32), np.empty(shape, np.intp))
+        step = max(1, _TASK_VALUES // max(len(ranks), shape[1] * (ranks.max() + 1)))
+        with full_precision(self.device):
+            for span in spans(0, len(named), step) if named.size else ():
+                task = Task(queries[span], squared_norms(queries[span]), named[span], ranks, weights)
+                self._require_sound(task)
+                for whole, part in zip(winners, self._solve_distinct(task), strict=True):
+                    whole[span] = part
+        return winners
+
+    def _require_sound(self, task: Task) -> None:
+        if not task.norms.numpy().max() < 1.01:
+            raise DuFPError("Nearest rows can be found only for finite features of length 1.")
+        if task.named.min() < 0 or task.named.max() >= task.classes:
+            raise DuFPError("Nearest rows can be found only in the classes that the bank has.")
+
+    def _solve_distinct(self, task: Task) -> Found:
+        """Pools of words or of table rows repeat many inputs, and each is searched once."""
+        if len(self._rows) < _MANY_ROWS:
+            return self._solve(task)
+        hashes = (task.queries @ torch.from_numpy(np.sin(np.arange(self.width, dtype=np.float32)))).abs().numpy()
+        order, edges = grouped_by_value(task.queries, hashes, task.named[:, 0])
+        firsts, copy_of = order[edges[:-1]], np.empty_like(order)
+        copy_of[order] = np.arange(len(firsts)).repeat(np.diff(edges))
+        if len(firsts) == len(order) or (task.named[firsts][copy_of] != task.named).any():
+            return self._solve(task)
+        queries, norms = pick(task.queries, firsts), pick(task.norms, firsts)
+        return self._solve(replace(task, queries=queries, norms=norms, named=task.named[firsts])).at(copy_of)
+
+    def _solve(self, task: Task) -> Found:
+        found = self._pruned.search(task) if self.device == HOST else None
+        return task.winners(found or self._full.search(task, (task.contests.ravel() >= 0).nonzero()[0]))
 
 
-def _fits(rows: Tensor, device: torch.device) -> bool:
-    return device.type == "cuda" and rows.nbytes < _DEVICE_MEMORY_SHARE * torch.cuda.mem_get_info(device)[0]
-
-
-class ClassIndex:
-    """``rows`` are grouped by class. A bank too large for the GPU stays on the host, and visits it tile by tile."""
-
-    def __init__(self, rows: Tensor, counts: Tensor, backend: Backend) -> None:
-        self.backend = backend
-        self.device = backend.device
-        self.rows = rows.to(self.device) if _fits(rows, self.device) else rows
-        self.width = rows.shape[1]
-        self.counts: list[int] = counts.tolist()
-        self.starts = [0, *accumulate(self.counts)]
-        self.tile_rows = min(_TILE_ROWS, max(256, _TILE_VALUES // self.width))
-        self.norms = torch.cat([torch.linalg.vector_norm(tile, dim=1) for _, tile in self.tiles(0, len(rows))]).square()
-
-    def as_queries(self, unit_features: Tensor) -> Tensor:
-        """Round as the bank was rounded, so that a duplicate of a bank row is at distance zero."""
-        return unit_features.to(self.device, self.rows.dtype).float().contiguous()
-
-    def tiles(self, start: int, stop: int, size: int | None = None) -> Iterator[tuple[int, Tensor]]:
-        size = size or self.tile_rows
-        for at in range(start, stop, size):
-            yield at, self.rows[at : min(at + size, stop)].to(self.device, torch.float32)
-
-    def gather(self, numbers: Tensor) -> Tensor:
-        return self.rows.index_select(0, numbers.to(self.rows.device)).to(self.device, torch.float32)
-
-    def nearest(self, queries: Tensor, k: int, slot: int | None = None) -> tuple[Tensor, Tensor]:
-        """The ``k`` nearest rows of one class, or of all. Float64 queries are searched in float64."""
-        start, stop = (0, len(self.rows)) if slot is None else self.starts[slot : slot + 2]
-        best: tuple[Tensor, Tensor] | None = None
-        for at, tile in self.tiles(start, stop):
-            count = min(k, len(tile))
-            if queries.dtype == torch.float64:
-                norms = torch.linalg.vector_norm(tile := tile.double(), dim=1).square()
-                squared, numbers = TorchBackend(self.device).nearest(queries, tile, norms, count)
-            else:
-                squared, numbers = self.backend.nearest(queries, tile, self.norms[at : at + len(tile)], count)
-            numbers += at
-            if best is not None:
-                squared, numbers = torch.cat([best[0], squared], 1), torch.cat([best[1], numbers], 1)
-                squared, places = squared.topk(min(k, squared.shape[1]), largest=False)
-                numbers = numbers.gather(1, places)
-            best = squared, numbers
-        assert best is not None
-        return best
-
-    def distances(self, queries: Tensor, k: int, slot: int) -> tuple[Tensor, Tensor]:
-        """Like ``nearest``, but not squared, and in float64 for queries that nearly duplicate a row."""
-        squared, numbers = self.nearest(queries, k, slot)
-        squared = squared.double()
-        if len(close := (squared[:, 0] < NEAR_DUPLICATE).nonzero()[:, 0]):
-            squared[close], numbers[close] = self.nearest(queries[close].double(), k, slot)
-        return squared.clamp_min(MIN_RADIUS**2).sqrt(), numbers
-
-    def squared_distance(self, queries: Tensor, numbers: Tensor) -> Tensor:
-        """From the difference of the two vectors, which keeps short distances exact."""
-        return torch.linalg.vector_norm(self.gather(numbers).sub_(queries), dim=1).square()
-
-    def kth(self, queries: Tensor, slots: Tensor, asking: Tensor, ks: list[int]) -> Found:
-        """For each i, search class ``slots[i]`` for the query ``asking[i]``. The pairs are distinct and sorted."""
-        around, ends = self._search_pairs(queries, slots, asking, ks)
-        squared = around[:, 1].clone()
-        short = squared < _SHORT
-        unsure = in_doubt(around).nonzero()[:, 0]
-        for slot in slots[unsure].unique().tolist():
-            pairs = unsure[slots[unsure] == slot]
-            ends[pairs] = self._exact_ends(queries[asking[pairs]], ks[slot], slot)
-        for pairs in short.nonzero()[:, 0].split(self.tile_rows):
-            squared[pairs] = self.squared_distance(queries.index_select(0, asking[pairs]), ends[pairs, 1])
-        return Found(squared, ends[:, 1], ends[:, 0])
-
-    def _exact_ends(self, queries: Tensor, k: int, slot: int) -> Tensor:
-        """The rows 1 and k, in float64. A few spare neighbours mostly hold all that nearly tie with the k-th."""
-        if len(queries) * (k + _SPARE) <= self.counts[slot]:
-            squared, numbers = self.nearest(queries, k + _SPARE, slot)
-            if (squared[:, -1] - squared[:, k - 1] > 2 * _ROUNDING).all():
-                exact = torch.stack([(self.gather(row).double() - queries).square().sum(1) for row in numbers.T], 1)
-                return numbers.gather(1, exact.argsort()[:, [0, k - 1]])
-        return self.nearest(queries.double(), k, slot)[1][:, [0, k - 1]]
-
-    def _search_pairs(self, queries: Tensor, slots: Tensor, asking: Tensor, ks: list[int]) -> tuple[Tensor, Tensor]:
-        """Return the squared distances k - 1, k and k + 1, and the rows 1 and k."""
-        if self._are_small(slots):
-            step = _TILE_VALUES // max(self.counts)
-            parts = zip(slots.split(step), asking.split(step), strict=True)
-            found = [self._search_small(queries, *part, ks) for part in parts]
-        else:
-            found = [self._search_class(part, slot, ks[slot]) for slot, part in _by_class(queries, slots, asking)]
-        return torch.cat([around for around, _ in found]), torch.cat([ends for _, ends in found])
-
-    def _are_small(self, slots: Tensor) -> bool:
-        """Whether a search of each class would go mostly on its overhead."""
-        few = len(slots) <= _SMALL_GROUP * len(self.counts)
-        return few and max(self.counts) <= _SMALL_CLASS and isinstance(self.backend, TorchBackend)
-
-    def _search_class(self, queries: Tensor, slot: int, k: int) -> tuple[Tensor, Tensor]:
-        squared, numbers = self.nearest(queries, k + 1, slot)
-        if k == self.counts[slot]:
-            squared = F.pad(squared, (0, 1), value=torch.inf)
-        around = F.pad(squared, (1, 0), value=-torch.inf) if k == 1 else squared[:, k - 2 :].contiguous()
-        return around, torch.stack([numbers[:, 0], numbers[:, k - 1]], 1)
-
-    def _search_small(self, queries: Tensor, slots: Tensor, asking: Tensor, ks: list[int]) -> tuple[Tensor, Tensor]:
-        """The classes' products go into one table, so that one selection serves them all."""
-        table, bias, at = queries.new_full((len(slots), max(self.counts) + 1), -torch.inf), bias_of(self.norms), 0
-        for slot, part in _by_class(queries, slots, asking):
-            span = slice(*self.starts[slot : slot + 2])
-            rows = self.rows[span].to(self.device, torch.float32)
-            torch.addmm(bias[span], part, rows.T, out=table[at : at + len(part), : len(rows)])
-            at += len(part)
-        least, places = smallest(as_bits(table), max(ks) + 1)
-        squared = as_squared(least.view(table.dtype), torch.linalg.vector_norm(queries, dim=1).square()[asking, None])
-        k, start = (torch.tensor(values, device=self.device)[slots, None] for values in (ks, self.starts))
-        around = F.pad(squared, (1, 0), value=-torch.inf).gather(1, torch.cat([k - 1, k, k + 1], 1))
-        return around, start + places.gather(1, torch.cat([0 * k, k - 1], 1))
-
-
-def _by_class(queries: Tensor, slots: Tensor, asking: Tensor) -> Iterator[tuple[int, Tensor]]:
-    present, sizes = slots.unique_consecutive(return_counts=True)
-    for slot, group in zip(present.tolist(), asking.split(sizes.tolist()), strict=True):
-        yield slot, queries if len(group) == len(queries) else queries.index_select(0, group)
+def _distances(found: Found) -> np.ndarray:
+    return np.sqrt(np.maximum(found.squared, MIN_DISTANCE**2, dtype=float))

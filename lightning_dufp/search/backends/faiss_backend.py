@@ -1,36 +1,29 @@
 """faiss's flat search, run straight on the bank's memory so that no index holds a second copy."""
 
 from functools import cache
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from lightning_dufp.search.torch_backend import TorchBackend
+from lightning_dufp.search.backends.torch_backend import TorchBackend
+
+if TYPE_CHECKING:
+    from faiss import StandardGpuResources
 
 GPU_MAX_K = 2048
 
 
-def faiss_has_gpu() -> bool:
-    try:
-        import faiss
-    except ImportError:
-        return False
-    return hasattr(faiss, "StandardGpuResources") and faiss.get_num_gpus() > 0
-
-
 @cache
-def _gpu_resources() -> Any:
+def _gpu_resources(faiss: ModuleType) -> "StandardGpuResources":
     """One for the process: each reserves scratch memory on every device that it serves."""
-    import faiss
-
     return faiss.StandardGpuResources()
 
 
 class FaissBackend:
     def __init__(self, device: torch.device) -> None:
-        self.device = device
-        self.name = f"faiss on {device}"
+        self.device, self.name = device, f"faiss on {device}"
 
     def nearest(self, queries: Tensor, rows: Tensor, row_norms: Tensor, k: int) -> tuple[Tensor, Tensor]:
         import faiss
@@ -43,7 +36,7 @@ class FaissBackend:
         return _nearest_on_gpu(faiss, queries, rows, k)
 
 
-def _nearest_on_gpu(faiss: Any, queries: Tensor, rows: Tensor, k: int) -> tuple[Tensor, Tensor]:
+def _nearest_on_gpu(faiss: ModuleType, queries: Tensor, rows: Tensor, k: int) -> tuple[Tensor, Tensor]:
     """Pass device pointers ourselves: importing ``faiss.contrib.torch_utils`` would patch faiss for everyone."""
     device = queries.device
     squared = torch.empty(len(queries), k, dtype=torch.float32, device=device)
@@ -60,7 +53,7 @@ def _nearest_on_gpu(faiss: Any, queries: Tensor, rows: Tensor, k: int) -> tuple[
     job.outIndicesType = faiss.IndicesDataType_I64
     job.use_cuvs = False
 
-    resources = _gpu_resources()
+    resources = _gpu_resources(faiss)
     with torch.cuda.device(device):
         # On torch's stream, faiss is ordered after the kernels that made the queries, with no sync.
         stream = torch.cuda.current_stream(device).cuda_stream

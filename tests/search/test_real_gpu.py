@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from lightning_dufp import DuFP, DuFPCallback
-from lightning_dufp.search import index
-from lightning_dufp.search.faiss_backend import faiss_has_gpu
+from lightning_dufp.search import explain_backend
+from lightning_dufp.search.backends import full
 from tests import reference
 from tests.toys import POOL, Net, assert_matches, blobs, expected, fit, loader, make_trainer
 
@@ -18,14 +18,14 @@ QUERIES, PREDICTED = blobs(300, 1, width=96)
 @pytest.mark.parametrize("alpha", [0.3, 93.0], ids=["small k", "k above 2048"])
 @pytest.mark.parametrize("memory_share", [0.5, 0.0], ids=["on the device", "tiled from the host"])
 def test_exact_on_a_side_stream_under_tf32_and_autocast(backend, alpha, memory_share, monkeypatch):
-    monkeypatch.setattr(index, "_DEVICE_MEMORY_SHARE", memory_share)
+    monkeypatch.setattr(full, "_DEVICE_MEMORY_SHARE", memory_share)
     monkeypatch.setattr(torch.backends.cuda.matmul, "allow_tf32", True)
     device = torch.device("cuda", torch.cuda.device_count() - 1)
     ranker = DuFP(alpha, backend=backend).fit(BANK.to(device), LABELS)
     with torch.cuda.stream(torch.cuda.Stream(device)), torch.autocast("cuda"):
         ranking = ranker.rank(QUERIES.to(device), PREDICTED.to(device))
     assert_matches(ranking, reference.dufp(BANK, LABELS, QUERIES, PREDICTED, alpha))
-    assert ranker._searched_with == f"{backend} on {device if backend == 'torch' or faiss_has_gpu() else 'cpu'}"
+    assert ranker._searched_with == explain_backend(backend, device)[0]
 
 
 def test_callback(tmp_path):

@@ -1,0 +1,91 @@
+"""Short codes for vectors, whose distances are lower bounds on the vectors' own.
+
+1. A projection keeps a vector's coordinates along a few orthonormal directions, and the length of what is left. Two
+   vectors' leftovers are at least as far apart as their lengths differ, so no distance grows.
+2. Clipping each coordinate to a range moves no two points apart.
+3. Rounding to int8 moves each point by a length that is measured, and which the triangle inequality takes off the
+   bound. Products of integers are exact.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_dufp.search.rows import squared_norms
+
+FAR = 1 << 30  # In a table, in place of a row that does not exist. Every real entry is below half of it.
+MOST_INT8_WIDTH = 8192
+_LEFTOVER_FLOOR = 1e-4  # Under the root, where it keeps the rounding of a short leftover's square from growing.
+
+
+def has_fast_int8() -> bool:
+    """torch multiplies int8 in oneDNN only with AVX-512 VNNI. Elsewhere it takes a slow loop."""
+    has_vnni = getattr(torch.cpu, "_is_vnni_supported", lambda: False)()
+    return bool(has_vnni and torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled)
+
+
+class Codes(NamedTuple):
+    """``halves`` are half of the ``values``' squared lengths, and ``left`` the lengths of the projection's leftovers.
+
+    Rounding moved each code by at most ``moved``.
+    """
+
+    values: Tensor
+    halves: np.ndarray
+    left: np.ndarray
+    moved: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Coder:
+    """With neither a ``basis`` nor a ``centre``, a vector is its own code.
+
+    ``basis`` has orthonormal columns, and a last one of zeros to make room for the leftover. ``centre`` and
+    ``step`` lay out the grid of int8. ``noise`` is that of ``ClassRows``.
+    """
+
+    noise: float
+    basis: Tensor | None = None
+    centre: Tensor | None = None
+    step: float = 1.0
+
+    @property
+    def is_exact(self) -> bool:
+        return self.basis is None and self.centre is None
+
+    def project(self, vectors: Tensor, norms: Tensor) -> Tensor:
+        if self.basis is None:
+            return vectors
+        along = vectors @ self.basis
+        along[:, -1] = (norms - squared_norms(along)).clamp_min_(0).add_(_LEFTOVER_FLOOR).sqrt_()
+        return along
+
+    def encode(self, vectors: Tensor, norms: Tensor) -> Codes:
+        points, left = self.project(vectors, norms), np.zeros(len(vectors), np.float32)
+        moved = left
+        if self.basis is not None:
+            left, moved = points[:, -1].numpy().copy(), moved + self.noise / _LEFTOVER_FLOOR**0.5
+        if self.centre is None:
+            return Codes(points, (norms if self.basis is None else squared_norms(points)).numpy() / 2, left, moved)
+        points = torch.add(self.centre / -self.step, points, alpha=1 / self.step).clamp_(-127, 127)
+        rounded = points.round()
+        moved = moved + self.step * torch.linalg.vector_norm(points.sub_(rounded), dim=1).numpy() + 1e-5
+        halves = (squared_norms(rounded).numpy() * 0.49999).astype(np.int32)  # Too short can only lower a bound.
+        return Codes(rounded.to(torch.int8), halves, left, moved)
+
+    def table(self, queries: Tensor, rows: Tensor, halves: Tensor, out: Tensor) -> Tensor:
+        """For each query and row: half of their codes' squared distance, less the query's ``halves``."""
+        multiply = torch.mm if self.centre is None else torch._int_mm
+        return torch.sub(halves, multiply(queries, rows.T, out=out), out=out)
+
+    def cut(self, distances: np.ndarray, halves: np.ndarray) -> np.ndarray:
+        """The entry of a table above which two codes are surely further apart than ``distances``."""
+        return np.minimum((np.square(distances) + self.noise) / (2 * self.step**2) - halves, FAR // 2)
+
+    def guess(self, half_squares: np.ndarray, left: np.ndarray, moved: float) -> np.ndarray:
+        """A distance that two vectors seldom exceed, from their codes'. Leftovers are alike, and at right angles."""
+        squared = 2 * self.step**2 * np.maximum(half_squares, 0, dtype=float) + 2.5 * np.square(left)
+        return np.sqrt(squared + 3 * self.noise) + moved / 2

@@ -73,7 +73,7 @@ def _config(choices: list[str], has_images: bool) -> str:
     shown = "image" if has_images else "text"
     control = add(view, "Choices", name=CONTROL, toName=shown, choice="single-radio", showInline="true")
     for name in choices:
-        # Label Studio takes "$word" for a field of the task. It shows the value, and stores the alias.
-        add(control, "Choice", {"value": name.replace("$", "\uff04")} | ({"alias": name} if "$" in name else {}))
+        # Label Studio takes "$word" for a field of the task. An invisible joiner parts them, and the alias is stored.
+        add(control, "Choice", {"value": name.replace("$", "$\u2060")} | ({"alias": name} if "$" in name else {}))
     ElementTree.indent(view)
     return f"{STUDIO_MARK}\n{ElementTree.tostring(view, encoding='unicode')}\n"

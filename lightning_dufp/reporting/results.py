@@ -75,10 +75,9 @@ class Results:
         ranking = self.main
         if ranking.fault_probability is None or not len(ranking):
             return []
-        guess = (
-            f"about {_count(ranking.table.expected_faults(), 'fault')}, {ranking.table.expected_faults(_EARLY):,.0f} of them in "
-            f"the first {budget_count(_EARLY, len(ranking)):,}"
-        )
+        total, early = (ranking.table.expected_faults(share) for share in (1.0, _EARLY))
+        first = budget_count(_EARLY, len(ranking))
+        guess = f"about {_count(total, 'fault')}, {early:,.0f} of them in the first {first:,}"
         if ranking.drifted:
             return [f"Unreliable estimate, because the pool has drifted away from the validation data: {guess}."]
         return [f"Estimate, if the pool is like the validation data: {guess}."]

@@ -4,6 +4,7 @@ import base64
 import io
 import re
 import sqlite3
+import time
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ import torch
 from PIL import Image
 
 from lightning_dufp import Review, read_labels
+from lightning_dufp.labelling.page.api import Api
 
 expect = pytest.importorskip("playwright.sync_api").expect
 expect.set_options(timeout=30_000)
@@ -105,6 +107,23 @@ def test_the_next_suspects_follow_from_the_labels(make_run, serve, visit):
     skipped = [tab.press("ArrowDown") for _ in range(9)]
     assert skipped[1:] == [position for position in review.next(9).tolist() if position != skipped[0]][:8]
     assert skipped != [position for position in review.ranking.order.tolist() if review.labels[position] < 0][:9]
+
+
+def test_typing_faster_than_the_server_never_shows_an_input_twice(make_run, serve, visit, monkeypatch):
+    def late(api, request, upcoming=Api.upcoming):
+        reply = upcoming(api, request)
+        time.sleep(0.3)
+        return reply
+
+    monkeypatch.setattr(Api, "upcoming", late)
+    review = make_run()
+    tab, seen = visit(serve(review).url), []
+    for _ in range(20):
+        seen.append(tab.press("Enter"))
+        tab.page.wait_for_timeout(60)
+    assert len(set(seen)) == 20
+    tab.settles_at(20)
+    assert list(stored(review)) == sorted(seen)
 
 
 def test_texts_survive_a_killed_server(make_run, command, visit):

@@ -250,7 +250,7 @@ class App {
     for (const card of reply.cards) cards.set(card.position, preload(card));
     this.drawProgress(reply.progress);
     if (source !== this.source) return;
-    Object.assign(this, { queue: reply.queue, loaded: true });
+    Object.assign(this, { queue: reply.queue.filter((position) => !this.answered.has(position)), loaded: true });
     const recent = this.memory.get("steps", []).slice(-20).flatMap((step) => step.positions);
     const needed = new Set([...reply.queue, ...this.shown, ...recent]);
     for (const position of cards.keys()) if (!needed.has(position)) cards.delete(position);

@@ -134,10 +134,12 @@ def unit_rows(rows: Tensor) -> Tensor:
     return unit_rows_and_lengths(rows)[0]
 
 
-def unit_rows_and_lengths(rows: Tensor) -> tuple[Tensor, Tensor]:
+def unit_rows_and_lengths(rows: Tensor, overwrite: bool = False) -> tuple[Tensor, Tensor]:
+    """With ``overwrite``, the result may take the place of ``rows``."""
     device, rows = rows.device, rows if rows.dtype == torch.float64 else rows.float()
     norms = torch.linalg.vector_norm(rows, dim=1, keepdim=True)
     if not ((norms > 1e-15) & (norms < 1e15)).all():  # The squares may have left float32's range.
         rows = as_float64(rows)
         norms = torch.linalg.vector_norm(rows, dim=1, keepdim=True).clamp_min(1e-300)
-    return (rows / norms).float().contiguous().to(device), norms[:, 0].float().to(device)
+    units = rows.div_(norms) if overwrite else rows / norms
+    return units.float().contiguous().to(device), norms[:, 0].float().to(device)

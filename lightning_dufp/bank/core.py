@@ -5,12 +5,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from lightning_dufp.arrays import UNKNOWN, finite_rows, unit_rows_and_lengths
-from lightning_dufp.bank.limits import fits_in_memory, require_room
-from lightning_dufp.bank.scratch import ScratchFile, Spec
+from lightning_dufp.bank.limits import fits_in_memory, require_room, require_width
+from lightning_dufp.bank.scratch import ScratchFile, Spec, tensor_in
 from lightning_dufp.errors import DuFPError, warn
 
 NOT_FINITE = -2  # In place of a label, for a row whose features hold NaN or infinity.
@@ -117,7 +118,8 @@ def allocate(specs: Sequence[Spec]) -> list[Tensor]:
     if not fits_in_memory(sum(spec.nbytes for spec in specs)) and (file := ScratchFile.create(specs)):
         file.unlink()
         return file.tensors
-    return [torch.empty(spec.shape, dtype=spec.dtype) for spec in specs]
+    # NumPy asks for huge pages, which are three times as quick to fill.
+    return [tensor_in(np.empty(spec.nbytes, np.uint8).data, 0, spec) for spec in specs]
 
 
 def fill(targets: Sequence[Tensor], rows: Tensor, count: int, chunks: Iterable[Sequence[Tensor]]) -> None:
@@ -149,6 +151,32 @@ class Layout:
         """``tensors`` have the ``specs``, and were filled from chunks of ``as_stored``."""
         *layers, lengths = tensors
         return Bank(layers, self._labels, self._keys, norms=[column.clone() for column in lengths.unbind(1)])
+
+
+def build_bank(layers: Sequence[Tensor], labels: Tensor, storage: Storage) -> Bank:
+    """Build a bank from raw features that are all at hand, on any device or in a mapped file."""
+    bank = _build(layers, labels, storage)
+    if all(lengths.isfinite().all() for lengths in bank.norms or ()):  # This saves a pass to look for broken rows.
+        return bank
+    del bank
+    return _build(layers, mark_not_finite(layers, labels), storage)
+
+
+def _build(layers: Sequence[Tensor], labels: Tensor, storage: Storage) -> Bank:
+    widths = [layer.shape[1] for layer in layers]
+    require_width(max(widths))
+    layout = Layout(labels, torch.arange(len(labels)), widths, storage)
+    require_room(len(layout.rows), widths, storage.dtype.itemsize)
+    *targets, lengths = allocate(layout.specs)
+    for layer, target, column in zip(layers, targets, lengths.unbind(1), strict=True):
+        step, rows = max(1, _SLICE_VALUES // layer.shape[1]), layout.rows.to(layer.device)
+        in_place = layer.is_cpu and layer.is_contiguous() and layer.dtype == target.dtype
+        for part in (slice(at, at + step) for at in range(0, len(rows), step)):
+            raw = torch.index_select(layer, 0, rows[part], out=target[part]) if in_place else layer[rows[part]]
+            units, column[part] = unit_rows_and_lengths(raw, overwrite=True)
+            if units is not raw or not in_place:
+                target[part] = units
+    return layout.bank([*targets, lengths])
 
 
 def assemble(

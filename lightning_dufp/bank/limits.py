@@ -13,7 +13,7 @@ from lightning_dufp.files.machine import CACHE_VARIABLE
 
 MAX_WIDTH = 16_384
 MEMORY_SHARE = 0.6
-_SMALL_COPY_BYTES = 32 << 20
+_SMALL_BYTES = 32 << 20
 _OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
@@ -42,6 +42,8 @@ def _group_limit_files() -> Iterator[Path]:
 
 def fits_in_memory(nbytes: int) -> bool:
     """Whether this process can take so much more, and leave room for the user's own work."""
+    if nbytes <= _SMALL_BYTES:  # Asking the system would take longer than ranking a small pool.
+        return True
     own = psutil.Process().memory_info()
     held = own.rss - getattr(own, "shared", 0)  # Pages of mapped files are given up when memory is short.
     return bool(nbytes <= MEMORY_SHARE * min(memory_bytes() - held, psutil.virtual_memory().available))
@@ -49,7 +51,7 @@ def fits_in_memory(nbytes: int) -> bool:
 
 def may_copy(rows: Tensor, nbytes: int) -> bool:
     """Whether to keep ``nbytes`` that are derived from a bank's ``rows``. That would undo the sharing of a bank."""
-    return nbytes <= _SMALL_COPY_BYTES or (not is_shared(rows) and fits_in_memory(nbytes))
+    return nbytes <= _SMALL_BYTES or (not is_shared(rows) and fits_in_memory(nbytes))
 
 
 def require_width(width: int) -> None:
@@ -60,12 +62,12 @@ def require_width(width: int) -> None:
         )
 
 
-def require_room(rows: int, widths: Sequence[int], item_bytes: int, copies: int = 1) -> None:
-    """Refuse a bank of which so many ``copies`` fit neither in memory nor on a disk."""
-    needed = rows * sum(widths) * item_bytes * copies
-    if not fits_in_memory(needed) and scratch_folder(needed) is None:
+def require_room(rows: int, widths: Sequence[int], item_bytes: int, spooled: bool = False) -> None:
+    """Refuse a bank that fits neither in memory nor on a disk. ``spooled`` rows take as much of the disk again."""
+    needed = rows * sum(widths) * item_bytes
+    if not fits_in_memory(needed) and scratch_folder(2 * needed if spooled else needed) is None:
         raise DuFPError(
-            f"A bank of {rows:,} x {sum(widths):,} needs {needed / 1e9:.1f} GB, which is more than this machine has "
-            f"free in memory or on its scratch disk. Set the environment variable {CACHE_VARIABLE} to a folder on a "
+            f"A bank of {rows:,} x {sum(widths):,} needs {needed / 1e9:.1f} GB, and this machine lacks the free "
+            f"memory or disk to build it. Set the environment variable {CACHE_VARIABLE} to a folder on a "
             "larger disk, subsample the bank with `DuFP(max_per_class=...)`, or halve it with `DuFP(half=True)`."
         )

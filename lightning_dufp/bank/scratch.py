@@ -46,7 +46,7 @@ def bytes_of(tensor: Tensor) -> memoryview:
     return flat.view(torch.uint8).numpy().data
 
 
-def tensor_in(mapping: mmap.mmap, start: int, spec: Spec) -> Tensor:
+def tensor_in(mapping: mmap.mmap | memoryview, start: int, spec: Spec) -> Tensor:
     """The mapping lives as long as the tensor does."""
     if spec.nbytes == 0:
         return torch.empty(spec.shape, dtype=spec.dtype)

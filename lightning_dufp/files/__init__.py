@@ -24,7 +24,7 @@ from lightning_dufp.files.places import (
     size_of,
     suffix_of,
 )
-from lightning_dufp.files.writing import atomic_path, copy_file
+from lightning_dufp.files.writing import atomic_path, copy_file, link_file
 
 __all__ = [
     "PathLike",
@@ -40,6 +40,7 @@ __all__ = [
     "is_remote",
     "join",
     "lasting_folder",
+    "link_file",
     "local_copy",
     "modified",
     "name_of",

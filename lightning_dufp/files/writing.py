@@ -49,6 +49,22 @@ def copy_file(source: PathLike, target: PathLike) -> None:
         shutil.copyfile(local_copy(source), scratch)
 
 
+def link_file(source: PathLike, target: PathLike) -> None:
+    """Like ``copy_file``, but it takes no space or time where the two can be one file with two names."""
+    start, end = place(source), place(target)
+    if isinstance(start, Path) and isinstance(end, Path):
+        end.parent.mkdir(parents=True, exist_ok=True)
+        scratch = end.with_name(_hidden(end.name, "partial"))
+        try:
+            with suppress(OSError):
+                scratch.hardlink_to(start.resolve())
+                return _replace(scratch, end)
+        finally:
+            with suppress(OSError):
+                scratch.unlink()
+    copy_file(source, target)
+
+
 def _hidden(name: str, ending: str) -> str:
     return f".{name[:100]}.{uuid.uuid4().hex[:8]}.{ending}"
 

@@ -38,6 +38,7 @@ def test_the_limit_is_the_least_of_the_machines_and_the_containers(tmp_path, mon
 def test_a_bank_beyond_memory_is_built_in_a_file_that_leaves_no_trace(tmp_path, monkeypatch):
     monkeypatch.setenv("LIGHTNING_DUFP_CACHE", str(tmp_path))
     monkeypatch.setattr(limits, "memory_bytes", lambda: 1000)
+    monkeypatch.setattr(limits, "_SMALL_BYTES", 0)
     ranker = DuFP().fit(*TRAIN)
     assert file_behind(bank_of(ranker).layers[0]).startswith(str(tmp_path))
     assert not list(tmp_path.iterdir())

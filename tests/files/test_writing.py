@@ -60,3 +60,16 @@ def test_a_failed_upload_leaves_the_earlier_file_whole(monkeypatch):
     assert files.glob(files.parent(url), "*") == [url]
     assert files.read_bytes(url) == files.local_copy(url).read_bytes() == b"old"
     assert not list(files.cache_folder().glob(".*partial"))
+
+
+@pytest.mark.parametrize("links", [True, False])
+def test_a_linked_file_outlasts_the_rewriting_of_its_source(tmp_path, monkeypatch, links):
+    if not links:
+        monkeypatch.setattr(Path, "hardlink_to", mock.Mock(side_effect=OSError(errno.EXDEV, "Cross-device link")))
+    source, target = tmp_path / "bank", tmp_path / "later" / "bank"
+    write(source, "old")
+    for _ in range(2):
+        files.link_file(source, target)
+    assert source.samefile(target) == links
+    write(source, "new")
+    assert [path.read_text() for path in target.parent.iterdir()] == ["old"]

@@ -85,7 +85,7 @@ def _next_steps(arguments: Namespace, picks: "Picks", in_run: bool) -> list[str]
     output, suffix = arguments.output, files.suffix_of(arguments.output)
     wrote = f"Wrote {counted(len(picks.positions), 'input')} to {output}."
     if not len(picks.positions):
-        return [f"{wrote} Every input has a label already."]
+        return [f"{wrote} {'Every input has a label already' if len(picks.ranking) else 'The ranking has no rows'}."]
     if suffix == ".json":
         lines = [
             f"{wrote} In Label Studio, create a project with the labelling config in {config_path(output)}, import "

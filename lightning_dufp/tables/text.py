@@ -59,10 +59,17 @@ def readings(data: bytes, path: files.PathLike) -> Iterator[tuple[str, bool]]:
                 raise DuFPError(
                     f"{path} is not whole {name} text ({error.reason}). Save it again as CSV UTF-8."
                 ) from None
+            if name == "utf-8" and _is_mostly_utf8(mended := data.decode(name, "replace")):
+                yield mended, True
             continue
         yield text.lstrip("\ufeff").rstrip("\x1a\0"), name in _CODE_PAGES
         if name not in _CODE_PAGES:
             return
+
+
+def _is_mostly_utf8(text: str) -> bool:
+    """Whether only stray bytes spoil it. Text in a code page makes few letters of UTF-8 by chance."""
+    return len(text) - len(text.encode("ascii", "ignore")) > 5 * text.count("\ufffd")
 
 
 def looks_like_json(data: bytes) -> bool:

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from lightning_dufp import DuFP, DuFPCallback, Ranking, bank_info
+from lightning_dufp import DuFP, DuFPCallback, Ranking, bank_info, read_labels
 from tests.toys import POOL, Net, assert_matches, expected, loader, make_trainer
 
 VERSIONS = pytest.mark.parametrize("folder", sorted(Path(__file__).parent.glob("v*")), ids=lambda path: path.name)
@@ -29,3 +29,11 @@ def test_checkpoint_finds_its_bank(folder, tmp_path):
         np.testing.assert_allclose(getattr(dufp.ranking, name), getattr(stored, name), atol=1e-4)
     assert bank_info(dufp.bank_path).items() >= {"inputs": 203, "validation_inputs": 131, "widths": [12]}.items()
     assert DuFP.load(dufp.bank_path).lam == 0.2
+
+
+@pytest.mark.parametrize("sheet", sorted(Path(__file__).parent.glob("v*/sheets/*")), ids=lambda path: path.name)
+@pytest.mark.filterwarnings("error::lightning_dufp.DuFPWarning")
+def test_sheets(sheet):
+    """Each has the top six of its folder's ranking, labelled with their rivals."""
+    ranking = Ranking.load(sheet.parent.parent / "dufp/ranking.csv")
+    assert read_labels(sheet, ranking).tolist() == ranking.rival.index_fill(0, ranking.order[6:], -1).tolist()

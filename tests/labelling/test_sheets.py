@@ -42,6 +42,7 @@ FORMS = {
     "windows code page": CLEAN.encode("cp1252"),
     "mac code page": CLEAN.replace("\n", "\r").encode("mac_roman"),
     "a stray zero byte": CLEAN.replace("0.5", "0.5\0"),
+    "a stray byte in UTF-8": CLEAN.replace("0.5", "ééééé").encode().replace(b"0.25", b"\xff"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "no last newline": CLEAN.strip(),
     "semicolons": CLEAN.replace(",", ";"),

@@ -28,6 +28,13 @@ def _seeded():
         yield
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _own_home(tmp_path_factory):
+    folders = {f"LIGHTNING_DUFP_{name}": str(tmp_path_factory.mktemp(name.lower())) for name in ("CACHE", "HOME")}
+    with mock.patch.dict(os.environ, folders):
+        yield
+
+
 @pytest.fixture
 def real_data():
     """Give the path of a data set under $DUFP_TEST_DATA, or skip."""

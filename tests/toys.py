@@ -1,8 +1,11 @@
 """Small models and data for tests with a real Trainer."""
 
 import copy
+import re
+import warnings
 
 import numpy as np
+import pytest
 import pytorch_lightning as pl
 import torch
 import torch.nn.functional as F
@@ -27,6 +30,9 @@ TRAIN, VAL, POOL = blobs(203, 0), blobs(131, 1), blobs(101, 2)
 
 def loader(*tensors, batch_size=16, **options):
     return DataLoader(TensorDataset(*tensors), batch_size=batch_size, **options)
+
+
+UNREAD = loader(*POOL, collate_fn=lambda rows: pytest.fail("the pool was read"))
 
 
 class Records(Dataset):
@@ -141,4 +147,19 @@ def assert_matches(ranking, want, atol=1e-4):
 
 
 def has_hooks(model):
-    return any(module._forward_hooks or module._forward_pre_hooks for module in model.modules())
+    on_model = any(module._forward_hooks or module._forward_pre_hooks for module in model.modules())
+    return on_model or bool(nn.modules.module._has_any_global_hook())
+
+
+def step_of_warning(trainer, pattern, run):
+    """Run a `fit` to its end, and return the step at which it first gave the warning."""
+    steps = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("always")
+        warnings.showwarning = lambda text, *_: (
+            re.search(pattern, str(text), re.S) and steps.append(trainer.global_step)
+        )
+        run()
+    assert trainer.state.finished
+    assert steps, f"no warning matched {pattern}"
+    return steps[0]

@@ -1,14 +1,15 @@
 """Finding the labels, ids and inputs in a batch."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from lightning_dufp.arrays import IGNORE_INDEX, UNKNOWN, as_labels, as_tensor, is_one_hot, require_in_range
+from lightning_dufp.capture import trees
 from lightning_dufp.errors import DuFPError
 
 Getter = str | int | Callable[[Any], Any]
@@ -16,11 +17,6 @@ Getter = str | int | Callable[[Any], Any]
 LABEL_KEYS = ("label", "labels", "y", "target", "targets")
 NOT_A_CLASS = -3  # In place of a label that is soft, fractional or out of range.
 _SET_LABELS = "Set `labels=` to their key or place in the batch, or to a function of the batch."
-
-
-def shallow_copy(batch: Any) -> Any:
-    """A step may pop the labels from its batch."""
-    return dict(batch) if isinstance(batch, Mapping) else list(batch) if isinstance(batch, list) else batch
 
 
 def pick(batch: Any, getter: Getter) -> Any:
@@ -37,15 +33,11 @@ def pick(batch: Any, getter: Getter) -> Any:
     return batch[getter] if isinstance(batch, tuple | list) and -len(batch) <= getter < len(batch) else None
 
 
-def without_labels(batch: Any) -> Any:
-    if isinstance(batch, Mapping):
-        return {key: value for key, value in batch.items() if key not in LABEL_KEYS}
-    return batch[0] if isinstance(batch, tuple | list) else batch
-
-
 def _numbers(value: Any) -> Tensor | None:
     try:
-        return as_tensor(value, "labels") if isinstance(value, Tensor | np.ndarray | list | tuple) else None
+        if isinstance(value, Tensor):
+            return trees.plain(value)
+        return as_tensor(value, "labels") if isinstance(value, np.ndarray | list | tuple) else None
     except DuFPError:
         return None
 
@@ -97,6 +89,18 @@ class LabelReader:
             _checked(value, rows, classes)
         return _to_classes(value, classes)
 
+    def count(self, batch: Any) -> int:
+        """How many labels a batch has, once their place is known."""
+        value = None if self.getter is None else self._pick(batch, self.getter)
+        return len(value) if value is not None and value.ndim else 0
+
+    @staticmethod
+    def require_rows(labels: int, rows: int) -> None:
+        if labels != rows:
+            raise DuFPError(
+                f"A batch with {labels} labels gave {rows} rows. The model must give one row for each input."
+            )
+
     def _pick(self, batch: Any, getter: Getter) -> Tensor | None:
         try:
             return _numbers(pick(batch, getter))
@@ -106,13 +110,35 @@ class LabelReader:
             return None  # The user's function was written for labelled batches.
 
     def _find(self, batch: Any, rows: int, classes: int) -> Getter | None:
-        places: Sequence[str | int] = range(1, len(batch)) if isinstance(batch, tuple | list) else LABEL_KEYS
-        places = [place for place in places if _numbers(pick(batch, place)) is not None]
+        places = _places(batch)
         if len(places) > 1:
             places = [place for place in places if _could_be_labels(pick(batch, place), rows, classes)] or places[:1]
+        if len(places) > 1 and all(trees.equal(pick(batch, place), pick(batch, places[0])) for place in places):
+            places = places[:1]
         if len(places) > 1 and self.required:
             raise DuFPError(f"The batch's parts {places} could all be its labels. {_SET_LABELS}")
         return places[0] if len(places) == 1 else None
+
+
+def _places(batch: Any) -> list[str | int]:
+    places: Sequence[str | int] = range(1, len(batch)) if isinstance(batch, tuple | list) else LABEL_KEYS
+    return [place for place in places if _numbers(pick(batch, place)) is not None]
+
+
+def label_path(batch: Any, getter: Getter | None) -> trees.Path | None:
+    places = _places(batch) if getter is None else [] if callable(getter) else [getter]
+    return (min(places, key=lambda place: label_span(batch, place)),) if places else None
+
+
+def label_span(batch: Any, getter: Getter | None) -> int:
+    """The fewest classes that a batch's labels allow, before the model has told how many it has."""
+    spans = []
+    for place in _places(batch) if getter is None else [getter]:
+        with suppress(TypeError, ValueError, RuntimeError):
+            if (values := _numbers(pick(batch, place))) is not None:
+                is_wide = values.ndim == 2 and values.shape[1] > 1
+                spans.append(max(int(as_labels(values).max()) + 1, values.shape[1] if is_wide else 2))
+    return min(spans, default=2)
 
 
 def _to_classes(value: Tensor, classes: int) -> Tensor:
@@ -136,26 +162,3 @@ def plain_ids(values: Any) -> list[Any]:
     items = values.tolist() if hasattr(values, "tolist") else list(values)
     items = [item.item() if isinstance(item, Tensor | np.generic) else item for item in items]
     return items if all(type(item) is int for item in items) else [str(item) for item in items]
-
-
-def disagreement(returned: Any, logits: Tensor) -> Tensor | None:
-    """If a step returned bare classes or scores, count the rows where they contradict ``logits``.
-
-    Also count the rows that cannot be classes at all: then it returned something else, such as ids.
-    """
-    if not isinstance(returned, Tensor) or returned.is_mps:
-        return None
-    returned, best = returned.to(logits.device), logits.amax(1)
-    if returned.is_floating_point():
-        if returned.shape != logits.shape:
-            return None
-        own = returned.gather(1, logits.argmax(1, keepdim=True))[:, 0]
-        wrong = (own < returned.amax(1)) & best.isfinite()
-        return torch.stack([wrong.sum(), wrong.new_zeros((), dtype=torch.int64)])
-    if returned.numel() != len(logits):
-        return None
-    classes = returned.flatten().long()
-    clamped = classes.clamp(0, logits.shape[1] - 1)
-    # The margin allows for ties in a half-precision softmax.
-    wrong = logits.gather(1, clamped[:, None])[:, 0] < best - 0.05
-    return torch.stack([wrong.sum(), (clamped != classes).sum()])

@@ -9,7 +9,7 @@ from lightning_dufp.arrays import UNKNOWN
 from lightning_dufp.bank.core import NOT_FINITE, Storage, kept_rows, mark_not_finite
 from lightning_dufp.bank.limits import require_room
 from lightning_dufp.capture.batches import require_classes
-from lightning_dufp.capture.wiring import Captured, Wiring
+from lightning_dufp.capture.wiring import Captured
 
 # Large enough that the allocator hands a freed chunk back to the system, so the bank can grow as the chunks go.
 _CHUNK_BYTES = 48 << 20
@@ -24,8 +24,8 @@ class Checksum:
 
     def add(self, features: Tensor, logits: Tensor) -> None:
         self.rows += len(logits)
-        columns = torch.cat([features[:, :64].double(), logits[:, :64].double()], 1)
-        self.sums = self.sums + columns.nan_to_num(0, 0, 0).abs().sum(0).cpu()
+        columns = torch.cat([x[:, :64].cpu().double() for x in (features, logits)], 1)
+        self.sums = self.sums + columns.nan_to_num(0, 0, 0).abs().sum(0)
 
     def matches(self, other: "Checksum") -> bool:
         return self.rows == other.rows and torch.allclose(self.sums, other.sums, rtol=1e-5, atol=0)
@@ -58,7 +58,6 @@ class Collector:
         self.chunks: list[Chunk] = []
         self.checksum = Checksum()
         self.classes = 0
-        self.wiring: Wiring | None = None
         self._expected_rows, self._copies = expected_rows, copies
         self._pending: list[Chunk] = []
         self._pending_bytes = 0

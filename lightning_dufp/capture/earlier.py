@@ -1,48 +1,70 @@
 """Choosing earlier layers, and pooling their outputs to vectors."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
+
+from lightning_dufp import compat
+from lightning_dufp.capture.padding import Padding
 
 _DEPTHS = (0.75, 0.35)  # Shares of the weighted modules that have run.
 _NESTING_PENALTY = 0.1
 _MAX_GRID_WIDTH = 512
 
 
-def pool(module: nn.Module, output: Tensor, mask: Tensor | None) -> Tensor | None:
-    """Average tokens without their padding, and images over a 2 x 2 grid. ``mask`` is True at real tokens."""
+@dataclass(frozen=True)
+class Axes:
+    """Where a layer's output has its inputs and its channels."""
+
+    batch: int = 0
+    channels: int = -1
+
+
+def channels_of(module: nn.Module) -> tuple[int, int] | None:
+    """The axis that a module computes, and its length."""
+    if isinstance(module, compat.Convolution):
+        return 1, module.out_channels
+    for name in ("out_features", "embedding_dim", "embed_dim", "normalized_shape"):
+        if isinstance(size := getattr(module, name, None), int | tuple):
+            return -1, size[-1] if isinstance(size, tuple) else size
+    return None
+
+
+def find_axes(module: nn.Module, shape: torch.Size, rows: int | None, latest: tuple[int, int] | None) -> Axes:
+    """``latest`` is the ``channels_of`` the last module that had any, whose width the output most likely still has."""
+    if len(shape) == 3 and rows in (None, shape[1]):
+        declared = any(getattr(inner, "batch_first", True) is False for inner in module.modules())
+        if declared or rows not in (None, shape[0]):
+            return Axes(batch=1)
+    fitting = [axis for axis in (1, -1) if latest is not None and shape[axis] == latest[1]]
+    if fitting and latest is not None:
+        return Axes(channels=fitting[0] if len(fitting) == 1 else latest[0])
+    return Axes(channels=-1 if len(shape) == 3 or (len(shape) == 4 and shape[1] == shape[2] != shape[3]) else 1)
+
+
+def pool(output: Tensor, axes: Axes, padding: Padding) -> Tensor | None:
+    """Average sequences without their padding, and images over a 2 x 2 grid."""
     if output.is_nested:
         return torch.stack([tokens.float().mean(0) for tokens in output.unbind()])
-    if output.ndim == 2:
-        return output.clone()
-    if output.ndim == 4:
-        grid = 2 if 4 * output.shape[1] <= _MAX_GRID_WIDTH else 1
-        return F.adaptive_avg_pool2d(output, grid).flatten(1).float()
-    if output.ndim == 5 or (output.ndim == 3 and _channels_first(module, output)):
-        return output.flatten(2).mean(2, dtype=torch.float32)
-    if output.ndim != 3:
-        return None
-    if any(getattr(inner, "batch_first", True) is False for inner in module.modules()):
-        output = output.transpose(0, 1)
-    if mask is None or mask.shape != output.shape[:2]:
-        return output.mean(1, dtype=torch.float32)
-    weights = mask.to(output.device)[..., None]
-    return output.masked_fill(~weights, 0).sum(1, dtype=torch.float32) / weights.sum(1).clamp_min(1)
-
-
-def _channels_first(module: nn.Module, output: Tensor) -> bool:
-    return any(isinstance(inner, nn.Conv1d) and inner.out_channels == output.shape[1] for inner in module.modules())
-
-
-def fused_prefixes(modules: Mapping[str, nn.Module]) -> tuple[str, ...]:
-    return tuple(f"{name}." for name, module in modules.items() if isinstance(module, nn.TransformerEncoderLayer))
+    if output.ndim <= 2:
+        return output.clone() if output.ndim == 2 else None
+    maps = output.movedim((axes.batch, axes.channels), (0, 1))
+    if maps.ndim == 4 and 4 * maps.shape[1] <= _MAX_GRID_WIDTH:
+        # By slices, since Apple GPUs have no adaptive pooling for odd sizes.
+        high, wide = ([slice(0, (size + 1) // 2), slice(size // 2, size)] for size in maps.shape[2:])
+        cells = [maps[:, :, y, x].mean((2, 3), dtype=torch.float32) for y in high for x in wide]
+        return torch.stack(cells, 2).flatten(1)
+    if maps.ndim > 3 or (real := padding.mask(len(maps), maps.shape[2])) is None:
+        return maps.mean(tuple(range(2, maps.ndim)), dtype=torch.float32)
+    real = real.to(maps.device)[:, None]
+    return maps.masked_fill(~real, 0).sum(2, dtype=torch.float32) / real.sum(2).clamp_min(1)
 
 
 def candidates(modules: Mapping[str, nn.Module]) -> list[str]:
-    """Every module but those inside torch's transformer layers, whose hooks would only slow them."""
-    fused = fused_prefixes(modules)
+    """Every module but those inside torch's transformer layers, which their fast path does not call."""
+    fused = tuple(f"{name}." for name, module in modules.items() if isinstance(module, nn.TransformerEncoderLayer))
     return [name for name in modules if name and not name.startswith(fused)]
 
 

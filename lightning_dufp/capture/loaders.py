@@ -1,139 +1,155 @@
-"""What a DataLoader covers, and where its rows sit in its data set."""
+"""Reads a loader's data through a copy, so that its position, its workers and its generators stay as they are."""
 
-import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+import copy
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from functools import cached_property
+from itertools import chain, islice
 from typing import Any
 
 import torch
-from torch import Tensor
-from torch.utils.data import (
-    BatchSampler,
-    DataLoader,
-    DistributedSampler,
-    IterableDataset,
-    RandomSampler,
-    SequentialSampler,
-    Subset,
-    WeightedRandomSampler,
-)
+from torch.utils.data import DataLoader, default_collate
 
-from lightning_dufp.errors import warn
+from lightning_dufp import compat
+from lightning_dufp.capture import trees
+from lightning_dufp.capture.digests import Digests
+from lightning_dufp.capture.randomness import seeded
+from lightning_dufp.capture.samplers import Coverage, coverage, has_positions
 
+Collate = Callable[[list[Any]], Any]
+Mark = tuple[int | None, tuple[int, ...]]  # How many rows there are, and the digests of a few.
 
-def has_positions(loader: Any) -> bool:
-    return isinstance(loader, DataLoader) and not isinstance(loader.dataset, IterableDataset)
+_WORKER_OPTIONS = ("num_workers", "worker_init_fn", "pin_memory", "multiprocessing_context")
 
 
-def sampler_of(loader: Any) -> Any:
-    """The sampler of single positions, under any batch sampler."""
-    if not has_positions(loader):
+class _Listed(list[Any]):
+    """Keys to fetch, which tells whether a loader asked for them."""
+
+    was_read = False
+
+    def __iter__(self) -> Iterator[Any]:
+        self.was_read = True
+        return super().__iter__()
+
+
+class Reader:
+    """``new_copy`` gives a fresh throwaway copy of the loader. An iterator that is ours to use up may give itself."""
+
+    def __init__(self, new_copy: Callable[[], Iterable[Any]]) -> None:
+        self._new_copy = new_copy
+        self.loader = new_copy()
+        self._peeked: list[object] = []
+
+    @cached_property
+    def coverage(self) -> Coverage | None:
+        """None for a stream."""
+        return coverage(self.loader) if has_positions(self.loader) else None
+
+    @property
+    def collate(self) -> Collate | None:
+        """None unless the loader makes its batches from single items."""
+        makes_batches = isinstance(self.loader, DataLoader) and self.loader.batch_sampler is not None
+        return self.loader.collate_fn if isinstance(self.loader, DataLoader) and makes_batches else None
+
+    def spread(self, count: int) -> list[Any]:
+        """Keys from all over the data, which may be sorted by class."""
+        keys = self.coverage.keys if self.coverage is not None else ()
+        count = min(count, len(keys))
+        return [keys[place * len(keys) // count] for place in range(count)]
+
+    def fetch(self, keys: Sequence[Any]) -> list[Any]:
+        dataset = self.loader.dataset  # type: ignore[attr-defined]
+        fetch_many = getattr(dataset, "__getitems__", None)
+        return fetch_many(list(keys)) if fetch_many else [dataset[key] for key in keys]
+
+    def items(self, count: int) -> list[Any] | None:
+        """A few items as the data set gives them, or None if they cannot be had here."""
+        if self.collate is not None:
+            with suppress(Exception):  # Some data sets work only in a worker process.
+                if self.coverage is not None:
+                    return [item for key in self.spread(count) for item in _as_list(self.fetch([key]))]
+                return list(islice(self._new_copy().dataset, count))  # type: ignore[attr-defined]
         return None
-    batches = loader.batch_sampler if loader.batch_sampler is not None else loader.sampler
-    return getattr(batches, "sampler", batches)
+
+    def sample(self, count: int, collate: Collate | None = None) -> object:
+        """One batch, of ``count`` rows if the loader allows it; None if there is no data."""
+        if isinstance(self.loader, Iterator):
+            self._peeked = self._peeked or list(islice(self.loader, 1))
+            return trees.clone(next(iter(self._peeked), None))
+        keys = None if self.coverage is None else self.spread(count)
+        if self.coverage is not None and keys is not None:
+            keys = ([keys] if keys else []) if self.coverage.batch_size else keys[:1]
+        try:
+            return next(self.batches(keys, collate, workers=False), None)
+        except Exception:
+            if not getattr(self.loader, "num_workers", 0):
+                raise
+            return next(self.batches(keys, collate), None)
+
+    @cached_property
+    def mark(self) -> Mark:
+        """Equal for the same rows, whatever their labels and their batches."""
+        with seeded():
+            try:
+                batch = default_collate(self.items(8))  # type: ignore[arg-type]
+            except Exception:
+                batch = self.sample(8)
+        digests = Digests(batch).of(trees.likely_rows(batch) or 0)
+        return None if self.coverage is None else len(self.coverage.keys), tuple(digests.tolist())
+
+    @property
+    def dataset_mark(self) -> Mark:
+        """Equal for the same data set, whatever is drawn from it."""
+        dataset = self.loader.dataset  # type: ignore[attr-defined]
+        options = {"collate_fn": self.loader.collate_fn, "batch_size": None if self.collate is None else 1}  # type: ignore[attr-defined]
+        with suppress(Exception):
+            return Reader(lambda: DataLoader(dataset, **options)).mark
+        return self.mark
+
+    def batches(self, keys: list[Any] | None, collate: Collate | None = None, workers: bool = True) -> Iterator[Any]:
+        """One batch for each entry of ``keys``, or all of a stream. The caller may change them."""
+        if isinstance(self.loader, Iterator):
+            batches: Iterable[Any] = chain(self._peeked, self.loader)
+        elif keys is None and not isinstance(self.loader, DataLoader):
+            batches = self._new_copy()
+        else:
+            source = self._new_copy() if keys is None else self.loader
+            batches = self._rebuilt(source, keys and _Listed(keys), collate, workers, self._runs_its_own_iter)
+        batches = islice(batches, None if keys is None else len(keys))  # A subclass may go round for ever.
+        return iter(batches) if self.collate is not None else map(trees.clone, batches)
+
+    @cached_property
+    def _runs_its_own_iter(self) -> bool:
+        """A subclass may prepare batches in its ``__iter__``. That is kept if it can be steered to our rows."""
+        if not isinstance(self.loader, DataLoader) or type(self.loader).__iter__ is DataLoader.__iter__:
+            return False
+        keys = None
+        if self.coverage is not None:
+            keys = _Listed([self.spread(2)] if self.coverage.batch_size else self.spread(1))
+        try:
+            next(iter(self._rebuilt(self._new_copy(), keys, None, False, True)))
+        except Exception:
+            return False
+        return keys is None or keys.was_read
+
+    def _rebuilt(
+        self, source: Any, keys: list[Any] | None, collate: Collate | None, workers: bool, own_class: bool
+    ) -> DataLoader[Any]:
+        options = {name: getattr(source, name) for name in _WORKER_OPTIONS} if workers else {}
+        options |= {"collate_fn": collate or source.collate_fn, "generator": torch.Generator().manual_seed(0)}
+        if keys is None:
+            options["batch_size"] = source.batch_size
+        else:
+            options |= {"batch_sampler": keys} if self.collate is not None else {"sampler": keys, "batch_size": None}
+        plain = DataLoader(source.dataset, **options)
+        if not own_class:
+            return plain
+        own = copy.copy(source)
+        compat.restart_loader(own, **vars(plain))
+        return own
 
 
-def users_sampler(loader: Any) -> Any:
-    """``sampler_of``, without the wrapper that Lightning adds under DDP."""
-    sampler = sampler_of(loader)
-    return getattr(getattr(sampler, "dataset", None), "_sampler", sampler)
-
-
-def in_dataset_order(loader: Any) -> bool:
-    sampler = users_sampler(loader)
-    return isinstance(sampler, SequentialSampler) or (isinstance(sampler, DistributedSampler) and not sampler.shuffle)
-
-
-def covered_positions(loader: DataLoader[Any]) -> Sequence[int]:
-    """The whole data set, unless the sampler lists a part of it, as in a train and validation split."""
-    sampler = users_sampler(loader)
-    listed = getattr(sampler, "indices", sampler)
-    if isinstance(listed, list | tuple | range) or hasattr(listed, "tolist"):
-        return torch.as_tensor(listed).unique().tolist() if _are_positions(listed) else range(len(loader.dataset))  # type: ignore[arg-type]
-    return range(len(loader.dataset))  # type: ignore[arg-type]
-
-
-def _are_positions(listed: Any) -> bool:
-    return len(listed) > 0 and not isinstance(listed[0], list | tuple)
-
-
-def same_data(first: Any, second: Any) -> bool:
-    if has_positions(first) and has_positions(second):
-        return first.dataset is second.dataset and list(covered_positions(first)) == list(covered_positions(second))
-    return getattr(first, "dataset", first) is getattr(second, "dataset", second)
-
-
-def parent_positions(dataset: Any, positions: Tensor) -> Tensor | None:
-    """Follow nested ``Subset``s down to the data set under them."""
-    if not isinstance(dataset, Subset):
-        return None
-    while isinstance(dataset, Subset):
-        positions, dataset = torch.as_tensor(dataset.indices).long()[positions], dataset.dataset
-    return positions
-
-
-@dataclass
-class Sweep:
-    """One process's share of a pass. ``positions`` has a tensor for each batch (-1 pads), or is None for a stream."""
-
-    batches: Iterable[Any]
-    positions: list[Tensor] | None = None
-    total_rows: int | None = None
-
-
-def sweep(loader: Any, rank: int, world_size: int, max_batches: int | None = None) -> Sweep:
-    """Cover every sample of ``loader`` once, in order, without drawing from its random generators."""
-    if not isinstance(loader, DataLoader) or type(loader).__iter__ is not DataLoader.__iter__:
-        return Sweep(loader)
-    options: dict[str, Any] = {
-        name: getattr(loader, name)
-        for name in ("dataset", "collate_fn", "num_workers", "worker_init_fn", "pin_memory", "multiprocessing_context")
-    }
-    options["generator"] = torch.Generator().manual_seed(0)
-    batch_sampler = loader.batch_sampler if loader.batch_sampler is not None else loader.sampler
-    if not has_positions(loader) or not (loader.batch_sampler is not None or isinstance(batch_sampler, BatchSampler)):
-        return Sweep(DataLoader(batch_size=loader.batch_size, **options))
-
-    positions = torch.as_tensor(covered_positions(loader), dtype=torch.int64)
-    _warn_of_short_sampler(users_sampler(loader), len(positions))
-    size = getattr(batch_sampler, "batch_size", None) or math.ceil(len(positions) / max(len(batch_sampler), 1))  # type: ignore[arg-type]
-    batches = list(positions.split(size))[: max_batches and max_batches * world_size] if len(positions) else []
-    mine, owned = batches[rank::world_size], batches[rank::world_size]
-    if batches and not mine:  # Every process runs a first step, which may hold a collective of the user's.
-        mine, owned = batches[:1], [torch.full_like(batches[0], -1)]
-    lists = [batch.tolist() for batch in mine]
-    sampling: dict[str, Any] = (
-        {"batch_sampler": lists} if loader.batch_sampler is not None else {"sampler": lists, "batch_size": None}
-    )
-    return Sweep(DataLoader(**sampling, **options), owned, len(positions))
-
-
-def _warn_of_short_sampler(sampler: Any, covered: int) -> None:
-    usual = RandomSampler | SequentialSampler | WeightedRandomSampler | DistributedSampler
-    if not isinstance(sampler, usual) and not hasattr(sampler, "batch_size") and hasattr(sampler, "__len__"):
-        first = next(iter(sampler), None) if len(sampler) < covered else None
-        if isinstance(first, int):
-            warn(
-                f"The sampler {type(sampler).__name__} yields {len(sampler):,} of {covered:,} inputs, and DuFP reads "
-                "them all. If the others are held out, pass `reference=DataLoader(Subset(...))`."
-            )
-
-
-class Arrivals:
-    """Numbers the rows of a loop that Lightning runs, and marks the repeats that pad a ``DistributedSampler``."""
-
-    def __init__(self, loader: Any) -> None:
-        sampler = sampler_of(loader)
-        self.shared = isinstance(sampler, DistributedSampler)  # Whether the numbers hold across processes.
-        self.located = in_dataset_order(loader) and loader.batch_sampler is not None
-        self._rank: int = sampler.rank if self.shared else 0
-        self._step: int = sampler.num_replicas if self.shared else 1
-        self._end = len(sampler.dataset) if self.shared else math.inf
-        if has_positions(loader) and type(loader.batch_sampler) is not BatchSampler:
-            self.located, self._end = False, math.inf  # It may reorder the rows, so the last need not be the repeat.
-        self._seen = 0
-
-    def take(self, rows: int) -> Tensor:
-        keys = self._rank + self._step * torch.arange(self._seen, self._seen + rows)
-        self._seen += rows
-        return keys.masked_fill(keys >= self._end, -1)
+def _as_list(fetched: object) -> list[Any]:
+    if not isinstance(fetched, list):
+        raise TypeError("The data set fetches whole batches.")
+    return fetched

@@ -1,60 +1,23 @@
-"""Forward hooks that note what ran in one step."""
+"""Notes what ran in one step. The hooks only copy and count; ``discovery`` and ``extraction`` judge afterwards."""
 
-import difflib
-import inspect
-import weakref
-from collections import Counter
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, fields, is_dataclass
-from functools import partial
-from typing import Any
+import threading
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor, nn
 
-from lightning_dufp.capture.earlier import pool
-from lightning_dufp.errors import DuFPError
-
-Path = tuple[str | int, ...]  # The keys that lead to a tensor inside a module's output.
-
-
-class StepDone(BaseException):
-    """Ends a step of ours once the logits exist. A user's ``except Exception`` must not catch it."""
-
-
-def named_modules(model: nn.Module) -> dict[str, nn.Module]:
-    """By the names that they have when not compiled. The model itself is ""."""
-    return {
-        ".".join(part for part in name.split(".") if part != "_orig_mod"): module
-        for name, module in model.named_modules()
-        if not isinstance(module, torch.jit.ScriptModule)
-    }
-
-
-def require_module(name: str, modules: Collection[str], argument: str) -> None:
-    if name not in modules:
-        endings = [other for other in modules if other.endswith(f".{name}")]
-        near = dict.fromkeys(endings + difflib.get_close_matches(name, modules, n=5, cutoff=0.4))
-        hint = [other for other in near or list(modules)[-5:] if other]
-        raise DuFPError(f"The model has no module {name!r}. Set `{argument}=` to one that it has, such as {hint}.")
-
-
-def ancestors(name: str) -> list[str]:
-    parts = name.split(".")
-    return [".".join(parts[:length]) for length in range(len(parts))] if name else []
-
-
-def tensors_in(value: Any, path: Path = ()) -> dict[Path, Tensor]:
-    if isinstance(value, Tensor):
-        return {path: value} if value.is_floating_point() else {}
-    items: Any = ()
-    if isinstance(value, Mapping):
-        items = value.items()
-    elif isinstance(value, tuple | list):
-        items = enumerate(value)
-    elif is_dataclass(value):
-        items = ((entry.name, getattr(value, entry.name)) for entry in fields(value))
-    return {found: x for key, item in items for found, x in tensors_in(item, (*path, key)).items()}
+from lightning_dufp import compat
+from lightning_dufp.capture import earlier, trees
+from lightning_dufp.capture.arguments import Arguments, Tracer
+from lightning_dufp.capture.earlier import Axes
+from lightning_dufp.capture.fingerprint import signature
+from lightning_dufp.capture.modules import is_weighted
+from lightning_dufp.capture.modules import named_modules as named_modules
+from lightning_dufp.capture.padding import Padding
+from lightning_dufp.capture.trees import Path
 
 
 def is_flat(tensor: Tensor) -> bool:
@@ -62,91 +25,150 @@ def is_flat(tensor: Tensor) -> bool:
     return not tensor.is_nested and tensor.ndim >= 2 and sum(size != 1 for size in tensor.shape[1:]) <= 1
 
 
-def is_weighted(module: nn.Module) -> bool:
-    """A Linear, a convolution, or a user's own leaf with a weight matrix."""
-    if isinstance(module, nn.Linear | nn.modules.conv._ConvNd):
-        return True
-    if isinstance(module, nn.Embedding | nn.EmbeddingBag | nn.RNNBase) or next(module.children(), None) is not None:
-        return False
-    return any(not nn.parameter.is_lazy(weight) and weight.ndim == 2 for weight in module.parameters(recurse=False))
+@dataclass(eq=False)
+class Call:
+    """One call of one module. Its tensors are copies, because the next module may work in place."""
+
+    turn: int  # Its place among the step's calls, in the order in which they ended.
+    depth: int  # How many weighted modules had run by then.
+    flat: dict[Path, Tensor]  # The outputs of shape (rows, width).
+    originals: list[Tensor]  # Those of ``flat``, to tell by identity where a tensor came from.
+    given: Tensor | None = None  # A head's input.
+    given_original: Tensor | None = None
+    output: Tensor | None = None  # The first output, whatever its shape, of a head or the named layer.
+    pooled: Tensor | None = None
+    arguments: Arguments | None = None  # If all that it was given came straight from the batch.
 
 
 @dataclass
-class HeadCall:
-    name: str
-    input: Tensor
-    output: Tensor
-    siblings: list[str]  # Other weighted modules that were given the same input.
+class Wanted:
+    """What to keep. With ``heads`` None, the step is explored: every module is noted, and any may be a head."""
+
+    heads: Collection[str] | None
+    layer: str | None
+    pooled: Mapping[str, Axes | None]
+    others: Collection[str] = ()
+    named_head: str | None = None
+
+    @property
+    def names(self) -> set[str]:
+        return {*(self.heads or ()), *self.pooled, *self.others, *([self.layer] if self.layer is not None else [])}
+
+
+@dataclass(eq=False)
+class Seen:
+    """What one step did."""
+
+    calls: dict[str, list[Call]] = field(default_factory=lambda: defaultdict(list))
+    axes: dict[str, Axes] = field(default_factory=dict)
+    batch: object = None
+    returned: object = None
+    entry: Tensor | None = None  # What the first module with parameters was given: the input, as prepared.
+    entry_module: str | None = None
+    signature: str | None = None  # Of the weights, while that module ran.
+    error: Exception | None = None
+
+    def ran(self, name: str) -> list[Call]:
+        return self.calls.get(name, [])
 
 
 class Recorder:
-    """Hooks the ``watched`` modules until ``remove``. With no ``head``, the last weighted module to run is it."""
+    """``inspect`` also notes the entry and the signature, which the checks need of a few steps only."""
 
-    def __init__(
-        self,
-        modules: dict[str, nn.Module],
-        watched: Collection[str],
-        head: str | None,
-        layer: str | None,
-        pooled: Collection[str],
-        stop_after: str | None = None,
+    def __init__(self, modules: Mapping[str, nn.Module], wanted: Wanted, batch: object, inspect: bool) -> None:
+        self.seen = Seen(batch=batch)
+        self._modules, self._wanted, self._inspect = modules, wanted, inspect
+        self._exploring = wanted.heads is None
+        self._kept = set(modules) if self._exploring else wanted.names
+        self._countable = set(earlier.candidates(modules)) if self._exploring else set()
+        self._names = {id(module): name for name, module in modules.items()}
+        self._tracer = Tracer(batch) if self._exploring else None
+        self._rows = trees.likely_rows(batch) if self._exploring else None
+        self._padding = Padding()
+        self._padding.note(trees.tensors(batch) if wanted.pooled else {})
+        self._thread = threading.get_ident()
+        self._turn = self._depth = 0
+        self._channels: tuple[int, int] | None = None
+        self._wide: Call | None = None
+
+    @contextmanager
+    def listening(self, on_model: bool, opaque: Collection[str] = ()) -> Iterator[None]:
+        """Hooks go ``on_model`` only beside compiled code, which cannot bear global ones."""
+        with ExitStack() as hooks:
+            if not on_model:
+                hooks.enter_context(compat.hook_on_every_module(self._after))
+            for name, module in self._modules.items() if on_model else ():
+                if name not in opaque and (self._inspect or name in self._kept or self._wanted.pooled):
+                    hooks.enter_context(module.register_forward_hook(self._after, with_kwargs=True))
+            yield
+
+    def _after(self, module: nn.Module, args: tuple[object, ...], kwargs: dict[str, object], output: object) -> None:
+        name = None if torch.compiler.is_compiling() else self._names.get(id(module))
+        if name is None or not (name in self._kept or self._inspect or self._wanted.pooled):
+            return
+        if threading.get_ident() != self._thread or self.seen.error is not None:
+            return
+        try:
+            self._note(name, module, args, kwargs, output)
+        except Exception as error:  # The user's step must run to its end.
+            self.seen.error = error
+
+    def _note(
+        self, name: str, module: nn.Module, args: tuple[object, ...], kwargs: dict[str, object], output: object
     ) -> None:
-        self.calls: Counter[str] = Counter()
-        self.depths: dict[str, int] = {}  # How many weighted modules had run when each module ended.
-        self.flat_outputs: dict[str, dict[Path, Tensor]] = {}  # In the order in which the modules ended.
-        self.unused_outputs: dict[str, weakref.ref[Tensor]] = {}  # Of weighted modules, and given to no other.
-        self.pooled: dict[str, Tensor] = {}
-        self.head: HeadCall | None = None
-        self.layer_output: Tensor | None = None
-        self._head, self._layer, self._to_pool, self._stop_after = head, layer, pooled, stop_after
-        self._inputs: dict[str, weakref.ref[Tensor]] = {}
-        self._depth = 0
-        self._mask: Tensor | None = None
-        self._handles = [
-            modules[name].register_forward_hook(partial(self._after, name), with_kwargs=True) for name in watched
-        ]
-        for name in {outer for inner in pooled for outer in (*ancestors(inner), inner)}:
-            self._handles.append(modules[name].register_forward_pre_hook(self._note_mask, with_kwargs=True))
-
-    def remove(self) -> None:
-        for handle in self._handles:
-            handle.remove()
-
-    def _note_mask(self, module: nn.Module, args: Any, kwargs: dict[str, Any]) -> None:
-        given = dict(zip(inspect.signature(module.forward).parameters, args, strict=False)) | kwargs
-        if args and isinstance(args[0], Mapping):
-            given |= args[0]
-        for name, mask in given.items():
-            if isinstance(mask, Tensor) and mask.ndim == 2 and self._mask is None:
-                if name == "attention_mask":
-                    self._mask = mask != 0
-                elif str(name).endswith("key_padding_mask"):
-                    self._mask = mask == 0
-
-    def _after(self, name: str, module: nn.Module, args: Any, kwargs: dict[str, Any], output: Any) -> None:
         given = next((x for x in (*args, *kwargs.values()) if isinstance(x, Tensor)), None)
-        tensors = tensors_in(output)
-        first = next(iter(tensors.values()), None)
-        self.calls[name] += 1
-        self.flat_outputs.pop(name, None)
-        self.flat_outputs[name] = {path: x for path, x in tensors.items() if is_flat(x)}
-        self.unused_outputs = {
-            k: ref for k, ref in self.unused_outputs.items() if (x := ref()) is not None and x is not given
-        }
-        weighted = is_weighted(module)
-        # The four weight matrices inside torch's transformer layer are not watched.
-        self._depth += 4 if isinstance(module, nn.TransformerEncoderLayer) else weighted
-        self.depths[name] = self._depth
+        if self._wanted.pooled and given is not None and isinstance(module, nn.Embedding):
+            self._padding.note({(): given}, module.padding_idx)
+        if self._inspect and given is not None and self.seen.entry_module in (None, name):
+            self._note_entry(name, module, given)
+        if name not in self._kept:
+            return
+        if name in self._wanted.pooled:
+            self._padding.note({path: x for path, x in trees.tensors(kwargs).items() if x.ndim == 2})
+        floats = {path: x for path, x in trees.tensors(output).items() if x.is_floating_point()}
+        flat = {path: x for path, x in floats.items() if is_flat(x)}
+        weighted = self._exploring and is_weighted(module)
+        # The four weight matrices inside torch's transformer layer are not counted one by one.
+        self._depth += 4 if isinstance(module, nn.TransformerEncoderLayer) else weighted and name in self._countable
+        self._turn += 1
+        call = Call(self._turn, self._depth, {k: _copy(x).flatten(1) for k, x in flat.items()}, list(flat.values()))
+        self.seen.calls[name].append(call)
+        if self._tracer is not None:
+            call.arguments = self._tracer.trace(args, kwargs)
+            self._channels = earlier.channels_of(module) or self._channels
+        if (first := next(iter(floats.values()), None)) is None:
+            return
+        if name == self._wanted.layer:
+            call.output = _copy(first)
+        if name in self._wanted.pooled:
+            call.pooled = self._pool(name, module, trees.plain(first))
+        if given is not None and (weighted or name == self._wanted.named_head or name in (self._wanted.heads or ())):
+            self._note_head(name, call, given, first)
 
-        if first is not None:
-            # Copies, because the next module may work in place.
-            if name == self._layer:
-                self.layer_output = first.detach().clone()
-            if name in self._to_pool and (summary := pool(module, first.detach(), self._mask)) is not None:
-                self.pooled[name] = summary
-            if given is not None and (name == self._head or (self._head is None and weighted)):
-                siblings = [other for other, ref in self._inputs.items() if ref() is given and other != name]
-                self.head = HeadCall(name, given.detach().clone(), first.detach().clone(), siblings)
-                self._inputs[name], self.unused_outputs[name] = weakref.ref(given), weakref.ref(first)
-        if name == self._stop_after:
-            raise StepDone
+    def _note_entry(self, name: str, module: nn.Module, given: Tensor) -> None:
+        if self.seen.entry_module == name:
+            self._wide = None  # Another pass has begun, so the last one's head is kept.
+        elif next(module.parameters(recurse=False), None) is not None or is_weighted(module):
+            self.seen.entry_module = name
+            self.seen.entry = None if given.is_nested or given.layout != torch.strided else _copy(given)
+            self.seen.signature = signature(self._modules[""])
+
+    def _note_head(self, name: str, call: Call, given: Tensor, first: Tensor) -> None:
+        # Of the modules that run on each pixel or token, only the latest can be the head. The others' maps are let go.
+        if self._exploring and (wide := self._wide) is not None:
+            wide.given = wide.output = self._wide = None
+        if is_flat(first):
+            call.given, call.given_original, call.output = _copy(given), given, _copy(first)
+        else:
+            call.given, call.output = trees.plain(given), trees.plain(first)
+            self._wide = None if name in (self._wanted.named_head, self._wanted.layer) else call
+
+    def _pool(self, name: str, module: nn.Module, output: Tensor) -> Tensor | None:
+        if name not in self.seen.axes:
+            known = Axes() if output.is_nested or output.ndim <= 2 else self._wanted.pooled[name]
+            self.seen.axes[name] = known or earlier.find_axes(module, output.shape, self._rows, self._channels)
+        return earlier.pool(output, self.seen.axes[name], self._padding)
+
+
+def _copy(tensor: Tensor) -> Tensor:
+    return trees.plain(tensor).clone()

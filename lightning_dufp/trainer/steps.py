@@ -1,94 +1,80 @@
-"""Ways to run a LightningModule on a labelled batch."""
+"""Standing around one of the user's own steps, inside Lightning's loop and after every callback's hook."""
 
-import inspect
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from lightning_utilities.core.apply_func import apply_to_collection
-from torch import Tensor, nn
+from pytorch_lightning import Trainer
 
-from lightning_dufp.capture.batches import shallow_copy, without_labels
-from lightning_dufp.capture.recorder import StepDone
+from lightning_dufp.capture import trees
+from lightning_dufp.capture.randomness import RandomState
+from lightning_dufp.capture.recorder import Seen
 from lightning_dufp.capture.tap import Tap
-from lightning_dufp.capture.wiring import Captured
-from lightning_dufp.errors import DuFPError
 
-Step = Callable[[Any], Any]
+Step = Callable[..., Any]
 
 
-def overrides(owner: Any, method: str) -> bool:
-    """Whether the user wrote ``method``, in either namespace."""
-    home = next((kind for kind in type(owner).__mro__ if method in vars(kind)), None)
-    return home is not None and home.__module__.split(".")[0] not in ("pytorch_lightning", "lightning", "torch")
+class Intercept:
+    """Runs ``around(method, *args)`` in place of the next call of a method, and is gone before that call starts."""
 
+    def __init__(self, owner: object, name: str, around: Step) -> None:
+        self._owner, self._name, self._around = owner, name, around
+        self._covered, self._method = vars(owner).get(name), getattr(owner, name)
+        self._is_armed = True
+        setattr(owner, name, self)
 
-def _step(module: Any, name: str, batch: Any) -> Any:
-    method = getattr(module, name)
-    parameters = list(inspect.signature(method).parameters.values())[1:]
-    needed = sum(p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in parameters)
-    has_varargs = any(p.kind is p.VAR_POSITIONAL for p in parameters)
-    return method(batch, *[0] * (needed or int(has_varargs)))  # batch_idx and dataloader_idx
+    def __call__(self, *args: object, **kwargs: object) -> object:
+        was_armed = self._is_armed
+        self.remove()
+        method = partial(self._method, **kwargs)
+        return self._around(method, *args) if was_armed else method(*args)
 
-
-def _ways(module: Any) -> Iterator[tuple[str, Step]]:
-    """A step for labelled batches comes first, because it holds whatever preprocessing they need."""
-    for name in ("validation_step", "test_step", "predict_step"):
-        if overrides(module, name):
-            yield name, partial(_step, module, name)
-    if overrides(module, "predict_step"):
-        yield "predict_step on the inputs", lambda batch: _step(module, "predict_step", without_labels(batch))
-        yield "predict_step on [inputs]", lambda batch: _step(module, "predict_step", [without_labels(batch)])
-    if overrides(module, "forward"):
-        yield "forward", lambda batch: module(without_labels(batch))
-        yield "forward by keyword", lambda batch: module(**without_labels(batch) if isinstance(batch, Mapping) else {})
-    if overrides(module, "training_step") and module.automatic_optimization:
-        yield "training_step", partial(_step, module, "training_step")
-
-
-class Stepper:
-    """Tries each way on the first batch, and keeps the first that reaches a head."""
-
-    def __init__(self, module: nn.Module, new_tap: Callable[[], Tap], forward: Callable[..., Any] | None) -> None:
-        self._ways = [("`forward=`", partial(forward, module))] if forward else list(_ways(module))
-        self._new_tap = new_tap
-        self._chosen: Step | None = None
-        self.tap = new_tap()
-
-    def __call__(self, batch: Any) -> Captured:
-        if self._chosen is not None:
-            return self._run(self._chosen, shallow_copy(batch))
-        failures: dict[str, Exception] = {}
-        for name, step in self._ways:
-            self.tap = self._new_tap()
-            try:
-                captured = self._run(step, _copy(batch))  # A failed try must not leave its edits behind.
-            except Exception as error:
-                failures[name] = error
+    def remove(self) -> None:
+        self._is_armed = False
+        attributes = vars(self._owner)
+        while isinstance(top := attributes.get(self._name), Intercept) and not top._is_armed:
+            if top._covered is None:
+                del attributes[self._name]
             else:
-                self._chosen = step
-                return captured
-        ours = [error for error in failures.values() if isinstance(error, DuFPError)]
-        if telling := [error for error in ours if "No classifier head" not in str(error)] or (
-            ours if len(ours) == len(failures) else []
-        ):
-            raise telling[0]
-        tried = "".join(f"\n  {name}: {type(error).__name__}: {error}" for name, error in failures.items())
-        raise DuFPError(
-            "Could not run the model on a labelled batch. Set `forward=` to a function of (module, batch) that does, "
-            f"or `layer=` if it ran. Tried:{tried}"
-        ) from next(iter(failures.values()), None)
+                attributes[self._name] = top._covered
 
-    def _run(self, step: Step, batch: Any) -> Captured:
-        self.tap.begin(stop_early=True)
-        try:
-            with suppress(StepDone):
-                step(batch)
-        finally:
-            self.tap.unhook()
-        return self.tap.end()
+    def __reduce__(self) -> tuple[object, ...]:
+        """A copy of the Trainer gets the plain method."""
+        return partial, (getattr(type(self._owner), self._name), self._owner)
 
 
-def _copy(batch: Any) -> Any:
-    return apply_to_collection(batch, Tensor, Tensor.clone, allow_frozen=True)
+@dataclass(eq=False)
+class Observed:
+    """A step as Lightning ran it. ``batch`` is as it was before the step, and ``extras`` are the other arguments."""
+
+    seen: Seen
+    batch: object
+    extras: tuple[object, ...]
+    was_random: bool
+
+
+def watch(
+    trainer: Trainer, tap: Tap, step: Step, args: tuple[object, ...], closely: bool = False, training: bool = False
+) -> Observed:
+    """Run the step to its end. ``closely`` keeps all that is needed to repeat it."""
+    parts = trees.shallow_copy(args[0])
+    batch = trees.clone(parts) if closely else parts
+    state = RandomState() if closely else None
+    try:
+        tap.begin(args[0], closely, training)
+        returned = step(*args)
+    finally:
+        tap.unhook()
+    seen = tap.stop(returned)
+    if trainer.strategy.model is not trainer.lightning_module and seen.ran(""):
+        seen.calls[""].pop()  # DDP runs a step as a call of the module.
+        if not seen.calls[""]:
+            del seen.calls[""]
+    seen.batch = parts
+    return Observed(seen, batch, args[1:], state is not None and state.has_moved())
+
+
+def is_spot(batch_idx: int) -> bool:
+    """The batches that the checks look at: the first few, and then fewer and fewer."""
+    return batch_idx < 3 or batch_idx & (batch_idx - 1) == 0

@@ -12,7 +12,20 @@ from torch.utils.data import DataLoader
 
 from lightning_dufp import DuFPCallback, DuFPError
 from tests import reference
-from tests.toys import POOL, TRAIN, Net, Records, assert_matches, expected, fit, has_hooks, loader, make_trainer
+from tests.toys import (
+    POOL,
+    TRAIN,
+    UNREAD,
+    Net,
+    Records,
+    assert_matches,
+    expected,
+    fit,
+    has_hooks,
+    loader,
+    make_trainer,
+    step_of_warning,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:The model gets only")
 
@@ -74,9 +87,9 @@ def test_named_layer_before_an_in_place_activation(tmp_path):
 
 def test_a_wrong_name_lists_near_ones_before_training(tmp_path):
     trainer = make_trainer(tmp_path, DuFPCallback(layer="bodi.4"))
+    assert step_of_warning(trainer, r"no module 'bodi.4'.*'body.4'", lambda: fit(trainer, Net())) == 0
     with pytest.raises(DuFPError, match=r"no module 'bodi.4'.*'body.4'"):
-        fit(trainer, Net())
-    assert trainer.global_step == 0
+        trainer.predict(Net(), UNREAD)
 
 
 @pytest.mark.parametrize("side", [1, 3], ids=["after pooling", "before pooling"])
@@ -157,15 +170,14 @@ def test_only_forward(tmp_path):
     assert_matches(ranked(tmp_path, model, pool=DataLoader(POOL[0], 16)), expected(model))
 
 
-def test_a_functional_head_needs_layer(tmp_path):
+def test_a_functional_head(tmp_path):
     model = net_with(lambda self, x: F.linear(self.body(x), self.head.weight, self.head.bias))
-    with pytest.raises(DuFPError, match="layer="):
-        ranked(tmp_path, model)
+    assert_matches(ranked(tmp_path, model), expected(model))
     assert_matches(ranked(tmp_path, model, layer="body"), expected(model))
 
 
 @pytest.mark.parametrize("aux", [nn.Linear(12, 7), nn.Sequential(nn.Tanh(), nn.Linear(12, 7))])
-def test_two_heads_need_head(tmp_path, aux):
+def test_the_step_tells_which_of_two_heads_counts(tmp_path, aux):
     def step(self, batch, batch_idx):
         return self(batch[0])[0]
 
@@ -176,8 +188,7 @@ def test_two_heads_need_head(tmp_path, aux):
         test_step=step,
         predict_step=step,
     )
-    with pytest.raises(DuFPError, match=r"several heads.*head="):
-        ranked(tmp_path, model)
+    assert_matches(ranked(tmp_path, model), expected(model))
     assert_matches(ranked(tmp_path, model, head="head"), expected(model))
 
 
@@ -186,18 +197,17 @@ def test_a_late_decoder_is_not_taken_for_the_head(tmp_path):
         self.head(z := self.body(batch[0]))
         self.decoder(z + 1)
 
-    with pytest.raises(DuFPError, match=r"200 outputs.*head="):
-        ranked(tmp_path, net_with(None, {"decoder": nn.Linear(12, 200)}, validation_step=step, predict_step=step))
+    model = net_with(None, {"decoder": nn.Linear(12, 200)}, validation_step=step, predict_step=step)
+    assert_matches(ranked(tmp_path, model), expected(model))
 
 
 @pytest.mark.parametrize(
     ("step", "message"),
     [
-        (lambda self, batch, i: self(batch[0]) + self(-batch[0]), "ran 2 times"),
-        (lambda self, batch, i: self(batch[0].repeat(2, 1)), "16 inputs gave 32 rows"),
+        (lambda self, batch, i: self(batch[0].repeat(2, 1)), "one row for each input"),
         (lambda self, batch, i: -self(batch[0]), "another class.*head="),
         (lambda self, batch, i: self(batch[0]).argmin(1), "another class.*head="),
-        (lambda self, batch, i: self.body(batch[0]), "The bank holds the input of 'head'"),
+        (lambda self, batch, i: self.body(batch[0]), "12 outputs, but the labels span 4"),
         (lambda self, batch, i: batch[0], "No classifier head"),
     ],
 )

@@ -10,6 +10,7 @@ import torch
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from lightning_dufp import APFD, TRC, DuFP, DuFPCallback, DuFPError, Ranking
+from lightning_dufp.capture.fingerprint import fingerprint
 from lightning_dufp.rankers import NNS
 from tests import reference
 from tests.reporting.test_loggers import scalars
@@ -26,13 +27,13 @@ def apfd(model, data):
 def whole_run(new_trainer):
     trainer = new_trainer(dufp := DuFPCallback(compare=[NNS()]), logger=True)
     model = fit(trainer, Net())
-    searched, measure = [], dufp.ranker._measure
-    dufp.ranker._measure = lambda layers, *rest: searched.append(len(layers[0])) or measure(layers, *rest)
+    searched, measure = [], dufp.ranker.measure
+    dufp.ranker.measure = lambda layers, *rest: searched.append(len(layers[0])) or measure(layers, *rest)
     trainer.predict(model, loader(*POOL, batch_size=25))  # The processes get unequal numbers of batches.
     assert searched == [len(range(trainer.global_rank, 101, trainer.world_size))]
     assert_matches(dufp.ranking, expected(model))
     assert sorted(dufp.ranker._bank.positions.tolist()) == list(range(203))
-    assert dufp.ranker._bank.origin.fingerprint == dufp._work.keeper._weights
+    assert dufp.ranker._bank.origin.fingerprint == fingerprint(model) or trainer.global_rank
     alone = NNS().rank(model.eval().body(POOL[0]), model(POOL[0]))
     np.testing.assert_allclose(dufp.comparisons[0]["NNS"].score, alone.score, atol=1e-5)
     trainer.test(model, loader(*POOL), verbose=False)
@@ -108,7 +109,7 @@ def late_failure_on_one_process(new_trainer):
 
 class FailsOnOne(Net):
     def predict_step(self, batch, batch_idx):
-        return self(batch[0]) + (self(batch[0]) if self.global_rank == 1 and batch_idx == 1 else 0)
+        return self(batch[0].repeat(2 if self.global_rank == 1 and batch_idx == 1 else 1, 1))
 
 
 def main(case, strategy, devices, nodes=1):

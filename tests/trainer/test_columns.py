@@ -4,7 +4,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lightning_dufp.trainer.columns import Columns
+from lightning_dufp.trainer.pool.columns import Columns
 
 
 @given(st.lists(st.sampled_from([0, 1, 7, 5000]), min_size=1, max_size=6), st.booleans())

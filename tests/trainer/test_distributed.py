@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from pytorch_lightning.strategies import DeepSpeedStrategy, FSDPStrategy
 
-from lightning_dufp import DuFPCallback, DuFPError
+from lightning_dufp import DuFPCallback, DuFPError, DuFPWarning
 from tests.conftest import SEARCH_PATH
 from tests.toys import Net, make_trainer
 
@@ -34,7 +34,7 @@ def test_the_ranking_reaches_the_main_process(tmp_path, python, strategy, proces
 @pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["ddp", "ddp_notebook"])
 def test_an_error_on_one_process_ends_all(tmp_path, python, strategy):
-    assert "ran 2 times" in python(CASES, "failure", strategy, 2, ok=False, **LOOPBACK).stderr
+    assert "16 inputs gave 32 rows" in python(CASES, "failure", strategy, 2, ok=False, **LOOPBACK).stderr
     assert not list(tmp_path.rglob("ranking.csv"))
 
 
@@ -61,5 +61,8 @@ def test_two_nodes_with_no_shared_disk(tmp_path):
 def test_sharded_strategies_are_refused_at_setup(tmp_path, kind):
     trainer = make_trainer(tmp_path, dufp := DuFPCallback())
     trainer._accelerator_connector.strategy = object.__new__(kind)  # Lightning builds neither without a GPU.
+    trainer.strategy.cluster_environment = None
     with pytest.raises(DuFPError, match=f"{kind.__name__}.*from the checkpoint"):
+        dufp.setup(trainer, Net(), "predict")
+    with pytest.warns(DuFPWarning, match=f"{kind.__name__}.*from the checkpoint"):
         dufp.setup(trainer, Net(), "fit")

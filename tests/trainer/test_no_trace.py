@@ -107,7 +107,7 @@ def test_compiled_model(tmp_path, part):
     assert_matches(dufp.ranking, expected(plain))
     make_trainer(tmp_path, again := DuFPCallback(bank=dufp.bank_path, layer="body.5")).predict(plain, loader(*POOL))
     assert_matches(again.ranking, expected(plain))
-    with pytest.raises(DuFPError, match=r"compiled model.*Use 'train'"):
+    with pytest.warns(DuFPWarning, match=r"compiled model.*one pass"):
         fit(make_trainer(tmp_path, DuFPCallback(reference="train_epoch")), compiled)
 
 
@@ -142,8 +142,11 @@ def test_two_callbacks(tmp_path):
     trainer.predict(model := fit(trainer, Net()), loader(*POOL))
     assert_matches(Ranking.load(tmp_path / "dufp/ranking.csv"), expected(model))
     assert_matches(Ranking.load(tmp_path / "dufp_2/ranking.csv"), expected(model, VAL, lam=0.9))
+    trainer = make_trainer(tmp_path, *(DuFPCallback(dirpath=tmp_path / "x") for _ in range(2)))
+    with pytest.warns(DuFPWarning, match="share a `dirpath`"):
+        fit(trainer, model)
     with pytest.raises(DuFPError, match="share a `dirpath`"):
-        fit(make_trainer(tmp_path, DuFPCallback(dirpath="x"), DuFPCallback(dirpath="x")), model)
+        trainer.predict(model, loader(*POOL))
 
 
 def test_an_unwritable_folder_costs_nothing(tmp_path):
@@ -171,6 +174,6 @@ def test_a_full_disk_keeps_the_earlier_files(tmp_path):
             trainer.predict(fit(trainer, model), loader(*VAL))
         finally:
             resource.setrlimit(resource.RLIMIT_FSIZE, usual)
-    assert sum("could not write" in str(warning.message) for warning in caught) == 3
+    assert sum("could not write" in str(warning.message) for warning in caught) == 2
     assert {path: path.read_bytes() for path in (tmp_path / "dufp").iterdir()} == before
     assert_matches(dufp.ranking, expected(model, pool=VAL[0]))

@@ -7,7 +7,7 @@ import torch
 from torch.utils.data import DataLoader, DistributedSampler, Subset, SubsetRandomSampler, TensorDataset
 
 from lightning_dufp import DuFPCallback, DuFPError, DuFPWarning, Ranking
-from lightning_dufp.trainer import pool as pool_module
+from lightning_dufp.trainer.pool import scorer
 from tests.toys import POOL, TRAIN, VAL, Net, Records, Stream, assert_matches, expected, loader, make_trainer, trained
 
 DATASET = TensorDataset(*POOL)
@@ -39,7 +39,7 @@ def rank(folder, model, pool, trainer_options=None, **options):
     ids=["shuffled", "workers", "one at a time", "repeats", "stream", "ready batches", "iterator"],
 )
 def test_pools(tmp_path, model, pool, monkeypatch):
-    monkeypatch.setattr(pool_module, "chunk_rows", lambda width, classes: 30)
+    monkeypatch.setattr(scorer, "chunk_rows", lambda width, classes: 30)
     assert_matches(rank(tmp_path, model, pool).ranking, expected(model))
 
 
@@ -172,7 +172,7 @@ def test_kept_features_give_varied_picks(tmp_path, model):
 
 
 def test_a_pool_that_streams_in_many_chunks(tmp_path, model, monkeypatch):
-    monkeypatch.setattr("lightning_dufp.trainer.pool.chunk_rows", lambda *_: 10)
+    monkeypatch.setattr("lightning_dufp.trainer.pool.scorer.chunk_rows", lambda *_: 10)
     dufp = rank(tmp_path, model, loader(*POOL, batch_size=7, shuffle=True), keep_features=True)
     assert_matches(dufp.ranking, expected(model))
     assert dufp.ranking.features.norm(dim=1).tolist() == pytest.approx([1] * 101, abs=1e-2)

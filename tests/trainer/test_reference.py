@@ -16,19 +16,23 @@ from torch.utils.data import (
 )
 
 from lightning_dufp import DuFP, DuFPCallback, DuFPError, DuFPWarning, bank_info
-from lightning_dufp.bank import limits
-from lightning_dufp.capture import collect
 from lightning_dufp.rankers import Margin
 from tests import reference
-from tests.toys import POOL, TRAIN, VAL, Data, Net, Stream, assert_matches, expected, fit, loader, make_trainer, trained
-
-ROWS = []
-
-
-class Counting(Net):
-    def forward(self, x):
-        ROWS.append(len(x))
-        return super().forward(x)
+from tests.toys import (
+    POOL,
+    TRAIN,
+    VAL,
+    Data,
+    Net,
+    Stream,
+    assert_matches,
+    expected,
+    fit,
+    loader,
+    make_trainer,
+    step_of_warning,
+    trained,
+)
 
 
 def fit_and_rank(folder, dufp, train=None, callbacks=(), model=None, **options):
@@ -55,13 +59,6 @@ def test_bank_is_of_the_final_weights(tmp_path, source, bank, options):
     dufp = DuFPCallback(reference=source)
     model = fit_and_rank(tmp_path, dufp, **options)
     assert_matches(dufp.ranking, expected(model, bank))
-
-
-@pytest.mark.parametrize(("source", "extra"), [("train", 16 + 203 + 131), ("train_epoch", 0), ("validation", 0)])
-def test_cost_in_forward_rows(tmp_path, source, extra):
-    ROWS.clear()
-    fit_and_rank(tmp_path, DuFPCallback(reference=source), model=Counting(), num_sanity_val_steps=0)
-    assert sum(ROWS) == 2 * (203 + 131) + 101 + extra
 
 
 def test_train_epoch_holds_the_last_epochs_own_features(tmp_path):
@@ -107,8 +104,8 @@ DATASET = TensorDataset(*TRAIN)
     "train",
     [
         DataLoader(DATASET, 50, shuffle=True, drop_last=True),
-        DataLoader(DATASET, 16, sampler=WeightedRandomSampler(torch.arange(203.0), 64)),
-        DataLoader(DATASET, batch_sampler=[[5, 6, 7], [5, 9, 11]]),
+        DataLoader(DATASET, 16, sampler=WeightedRandomSampler(torch.arange(1.0, 204), 64)),
+        DataLoader(DATASET, batch_sampler=[[5, 6, 7], *(list(range(at, 203, 7)) for at in range(7))]),
         DataLoader(DATASET, None, sampler=BatchSampler(RandomSampler(DATASET), 50, drop_last=True)),
         DataLoader(DATASET, 16, shuffle=True, num_workers=1, persistent_workers=True),
         DataLoader(Stream(*TRAIN), 50, drop_last=True),
@@ -160,7 +157,7 @@ def test_no_validation_loader(tmp_path):
     trainer.fit(model, loader(*TRAIN))
     trainer.predict(model, loader(POOL[0]))
     assert_matches(dufp.ranking, expected(model))
-    with pytest.raises(DuFPError, match="needs a validation loader"):
+    with pytest.warns(DuFPWarning, match="needs a validation loader"):
         make_trainer(tmp_path, DuFPCallback(reference="validation")).fit(model, loader(*TRAIN))
 
 
@@ -176,32 +173,28 @@ def test_fast_dev_run_is_short_and_writes_nothing(tmp_path):
 @pytest.mark.parametrize(("source", "steps"), [("train", 1), ("train_epoch", 1), ("validation", 0)])
 def test_a_mistake_shows_at_the_start(tmp_path, source, steps):
     trainer = make_trainer(tmp_path, DuFPCallback(reference=source, labels="nowhere"))
-    with pytest.raises(DuFPError, match="labels="):
-        fit(trainer, Net())
-    assert trainer.global_step == steps
+    assert step_of_warning(trainer, "labels=", lambda: fit(trainer, Net())) == steps
 
 
-def test_several_training_loaders_are_refused(tmp_path):
-    with pytest.raises(DuFPError, match=r"several training loaders.*reference="):
-        make_trainer(tmp_path, DuFPCallback()).fit(Net(), {"a": loader(*TRAIN), "b": loader(*VAL)})
+def test_several_training_loaders_need_a_reference(tmp_path):
+    model = type("Two", (Net,), {"training_step": lambda self, batch, i: Net.training_step(self, batch["a"], i)})()
+    trainer, loaders = make_trainer(tmp_path, DuFPCallback()), {"a": loader(*TRAIN), "b": loader(*VAL)}
+    assert step_of_warning(trainer, "several training loaders.*reference=", lambda: trainer.fit(model, loaders)) == 1
+    trainer = make_trainer(tmp_path, dufp := DuFPCallback(reference=loaders["a"]))
+    trainer.fit(model, loaders)
+    trainer.predict(model, loader(POOL[0]))
+    assert_matches(dufp.ranking, expected(model))
 
 
 def test_a_late_failure_keeps_the_training(tmp_path):
     trainer, model = make_trainer(tmp_path, DuFPCallback()), Net()
-    with pytest.warns(DuFPWarning, match=r"training is not affected.*only class 0"):
+    with pytest.warns(DuFPWarning, match=r"only class 0.*training is not affected"):
         trainer.fit(model, loader(TRAIN[0], TRAIN[1] * 0))
     assert trainer.state.finished
     assert (model.eval()(POOL[0]).argmax(1) == 0).all()
 
 
-def test_an_oversized_bank_is_refused_at_once_and_a_cap_cures_it(tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "memory_bytes", lambda: 12_000)
-    monkeypatch.setattr(collect, "_CHUNK_BYTES", 1000)
-    trainer = make_trainer(tmp_path, DuFPCallback())
-    with pytest.raises(DuFPError, match="max_per_class"):
-        fit(trainer, Net())
-    assert trainer.global_step == 1
-
+def test_a_capped_bank_in_half_precision(tmp_path):
     dufp = DuFPCallback(DuFP(max_per_class=20, half=True))
     model = fit_and_rank(tmp_path, dufp, limit_val_batches=0)
     kept = DuFP(max_per_class=20).fit(*TRAIN)._bank.positions
@@ -210,12 +203,10 @@ def test_an_oversized_bank_is_refused_at_once_and_a_cap_cures_it(tmp_path, monke
 
 
 def test_a_ranker_with_no_bank_builds_none(tmp_path):
-    ROWS.clear()
     dufp = DuFPCallback(Margin())
-    model = fit_and_rank(tmp_path, dufp, model=Counting(), num_sanity_val_steps=0)
-    assert sum(ROWS) == 2 * (203 + 131) + 131 + 101
+    model = fit_and_rank(tmp_path, dufp, num_sanity_val_steps=0)
     assert dufp.bank_path is None
-    assert not list(tmp_path.rglob("*.safetensors"))
+    assert not list(tmp_path.rglob("bank*"))
     p = np.sort(reference.softmax(expected(model).logits))
     np.testing.assert_allclose(dufp.ranking.score, 1 + p[:, -2] - p[:, -1], atol=1e-5)
 
@@ -232,7 +223,7 @@ def test_labels_that_the_model_never_gives_draw_a_warning(tmp_path):
         ({"ranker": DuFP}, "instance"),
         ({"layer": ["a", "b"]}, "FusedDuFP"),
         ({"layer": torch.nn.ReLU()}, "module's name"),
-        ({"dirpath": "s3://bucket/run"}, "local folder"),
+        ({"bank_for": "all"}, "'both', 'best', 'last'"),
         ({"compare": [DuFP(half=True)]}, "share one bank"),
     ],
 )

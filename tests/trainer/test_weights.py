@@ -8,9 +8,7 @@ import torch
 from pytorch_lightning.callbacks import ModelCheckpoint, StochasticWeightAveraging
 
 from lightning_dufp import DuFP, DuFPCallback, DuFPError, Ranking
-from tests.toys import POOL, TRAIN, VAL, Net, assert_matches, expected, fit, loader, make_trainer, trained
-
-UNREAD = loader(*POOL, collate_fn=lambda rows: pytest.fail("the pool was read"))
+from tests.toys import POOL, TRAIN, UNREAD, VAL, Net, assert_matches, expected, fit, loader, make_trainer, trained
 
 
 def run_with_an_early_best(folder, source="train", **options):
@@ -40,13 +38,15 @@ def test_both_banks_stay_for_later_processes(tmp_path):
 
 def test_other_weights_and_no_data_are_refused_before_the_pool_is_read(tmp_path):
     _, dufp, model, path = run_with_an_early_best(tmp_path)
+    other = torch.load(path)
+    torch.save(other | {"state_dict": Net().state_dict()}, path)
     for options, ckpt_path in (({"bank": dufp.bank_path}, None), ({}, path)):
         with pytest.raises(DuFPError, match=r"built with other weights.*reference="):
             make_trainer(tmp_path, DuFPCallback(**options)).predict(Net(), UNREAD, ckpt_path=ckpt_path)
     with pytest.raises(DuFPError, match=r"not the output of 'body\.2'"):
         make_trainer(tmp_path, DuFPCallback(bank=dufp.bank_path, layer="body.2")).predict(model, UNREAD)
     with pytest.raises(DuFPError, match="none has been built"):
-        make_trainer(tmp_path, DuFPCallback()).predict(model, UNREAD)
+        make_trainer(tmp_path / "elsewhere", DuFPCallback()).predict(model, UNREAD)
     with pytest.raises(DuFPError, match="bare features"):
         make_trainer(tmp_path, DuFPCallback(DuFP().fit(*TRAIN))).predict(model, UNREAD)
 

@@ -16,6 +16,7 @@ from typing import Any
 import torch
 
 from lightning_dufp.files import atomic_path
+from lightning_dufp.ranking.checks import Check
 from lightning_dufp.ranking.core import Ranking
 
 
@@ -24,37 +25,39 @@ def _remove(folder: Path, owner: int) -> None:
         shutil.rmtree(folder, ignore_errors=True)
 
 
-class Mailbox:
+def _to_plain(ranking: Ranking) -> dict[str, Any]:
+    values = {entry.name: getattr(ranking, entry.name) for entry in fields(ranking)}
+    return values | {"checks": {name: check.to_json() for name, check in ranking.checks.items()}}
+
+
+def _from_plain(values: dict[str, Any]) -> Ranking:
+    return Ranking(**values | {"checks": {name: Check.from_json(check) for name, check in values["checks"].items()}})
+
+
+class SpawnResults:
     def __init__(self) -> None:
         self.folder = Path(tempfile.gettempdir()) / f"lightning-dufp-{uuid.uuid4().hex}"
         self._owner = os.getpid()
         self._read: str | None = None
         weakref.finalize(self, _remove, self.folder, self._owner)
 
-    def is_needed(self, trainer: Any) -> bool:
-        launcher = type(trainer.strategy.launcher).__name__
-        return launcher == "_MultiProcessingLauncher" and trainer.local_rank == 0
-
     def open(self) -> Path:
         self.folder.mkdir(mode=0o700, exist_ok=True)
         return self.folder
 
-    def post(self, state: dict[str, Any], results: list[dict[str, Ranking]]) -> None:
-        plain = [
-            {name: {f.name: getattr(r, f.name) for f in fields(r) if f.name != "checks"} for name, r in by_name.items()}
-            for by_name in results
-        ]
-        older = list(self.open().glob("*.letter"))
-        with atomic_path(self.folder / f"{uuid.uuid4().hex}.letter") as scratch:
+    def send(self, state: dict[str, Any], results: list[dict[str, Ranking]]) -> None:
+        plain = [{name: _to_plain(ranking) for name, ranking in by_name.items()} for by_name in results]
+        older = list(self.open().glob("*.results"))
+        with atomic_path(self.folder / f"{uuid.uuid4().hex}.results") as scratch:
             torch.save((state, plain), scratch)
-        for letter in older:
-            letter.unlink()
+        for file in older:
+            file.unlink()
 
     def collect(self) -> tuple[dict[str, Any], list[dict[str, Ranking]]] | None:
-        """Return the latest post, once."""
-        letter = next(self.folder.glob("*.letter"), None)
-        if letter is None or letter.name == self._read:
+        """Return the latest results, once."""
+        file = next(self.folder.glob("*.results"), None)
+        if file is None or file.name == self._read:
             return None
-        self._read = letter.name
-        state, plain = torch.load(letter, weights_only=True)
-        return state, [{name: Ranking(**values) for name, values in by_name.items()} for by_name in plain]
+        self._read = file.name
+        state, plain = torch.load(file, weights_only=True)
+        return state, [{name: _from_plain(values) for name, values in by_name.items()} for by_name in plain]

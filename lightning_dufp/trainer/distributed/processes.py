@@ -1,12 +1,13 @@
 """The few collectives that we use. Every process must reach each of them, in the same order."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
-from torch import Tensor, nn
+from pytorch_lightning import Trainer
+from pytorch_lightning.strategies import Strategy
+from torch import Tensor
 
 from lightning_dufp.errors import DuFPError
 
@@ -16,7 +17,7 @@ _SLICE_BYTES = 64 << 20
 _UNSUPPORTED = ("FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy", "XLAStrategy", "SingleDeviceXLAStrategy")
 
 
-def require_supported(strategy: Any) -> None:
+def require_supported(strategy: Strategy) -> None:
     if any(kind.__name__ in _UNSUPPORTED for kind in type(strategy).__mro__):
         raise DuFPError(
             f"DuFPCallback does not support {type(strategy).__name__}, under which no process can read the whole "
@@ -24,8 +25,8 @@ def require_supported(strategy: Any) -> None:
         )
 
 
-class Peers:
-    def __init__(self, trainer: Any) -> None:
+class Processes:
+    def __init__(self, trainer: Trainer) -> None:
         self.size: int = trainer.world_size if dist.is_available() and dist.is_initialized() else 1
         self.rank: int = trainer.global_rank if self.size > 1 else 0
         self.on_this_machine: int = max(1, self.size // trainer.num_nodes)
@@ -39,8 +40,17 @@ class Peers:
             dist.all_gather_object(values, value)
         return values
 
-    def first(self, value: T) -> T:
-        return self.gather(value if self.rank == 0 else None)[0]  # type: ignore[return-value]
+    def first(self, value: T, source: int = 0) -> T:
+        """Give every process the value of one."""
+        values = [value if self.rank == source else None]
+        if self.size > 1:
+            with torch.inference_mode(False):
+                dist.broadcast_object_list(values, source)
+        return value if self.rank == source else values[0]  # type: ignore[return-value]
+
+    def decide(self, work: Callable[[], T], source: int = 0) -> T:
+        """One process does the work, and all get its result or its failure."""
+        return self.first(self.together(lambda: work() if self.rank == source else None), source)  # type: ignore[return-value]
 
     def together(self, work: Callable[[], T]) -> T:
         """Run local work. If it fails on any process, fail on all, so that none waits for another."""
@@ -49,11 +59,14 @@ class Peers:
         try:
             result = work()
         except Exception as error:
-            self.gather(f"{type(error).__name__}: {error}")
+            self.gather(
+                (type(error) if isinstance(error, DuFPError) else DuFPError, f"{type(error).__name__}: {error}")
+            )
             raise
-        for rank, message in enumerate(self.gather(None)):
-            if message is not None:
-                raise DuFPError(f"Process {rank} failed with {message}")
+        failures: list[tuple[type[DuFPError], str] | None] = self.gather(None)
+        for rank, failure in enumerate(failures):
+            if failure is not None:
+                raise failure[0](f"Process {rank} failed with {failure[1]}")
         return result
 
     def broadcast(self, tensor: Tensor | None, shape: torch.Size, dtype: torch.dtype, source: int) -> Tensor:
@@ -74,21 +87,3 @@ class Peers:
         """Give process 0's tensors to all."""
         specs = self.first([(x.shape, x.dtype) for x in tensors or []])
         return [self.broadcast(tensors[i] if tensors else None, *spec, source=0) for i, spec in enumerate(specs)]
-
-    @contextmanager
-    def first_buffers(self, model: nn.Module) -> Iterator[None]:
-        """Borrow process 0's buffers: batch-norm statistics differ after a step, and 0's are the ones saved."""
-        buffers = [x for x in model.buffers() if not x.is_sparse] if self.size > 1 else []
-        own = [x.detach().to("cpu", copy=True) for x in buffers]
-
-        def load(values: list[Tensor]) -> None:
-            with torch.inference_mode():
-                for buffer, value in zip(buffers, values, strict=False):
-                    if buffer.shape == value.shape and not torch.equal(buffer.cpu(), value):
-                        buffer.copy_(value)
-
-        load(self.share(own))
-        try:
-            yield
-        finally:
-            load(own)

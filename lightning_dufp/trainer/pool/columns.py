@@ -1,19 +1,26 @@
 """A table that grows by chunks of rows."""
 
 import mmap
+import os
+import tempfile
+from contextlib import suppress
 
 import torch
 from torch import Tensor
 
-from lightning_dufp.rankers.base import Evidence
+from lightning_dufp.rankers.evidence import Evidence
 
 _MAP_FROM_BYTES = 1 << 18
 
 
 class Columns:
-    """One block for each column. Chunks that stayed among a pass's temporaries would fragment the heap."""
+    """One block for each column. Chunks that stayed among a pass's temporaries would fragment the heap.
 
-    def __init__(self) -> None:
+    ``on_disk`` keeps large blocks in temporary files.
+    """
+
+    def __init__(self, on_disk: bool = False) -> None:
+        self._on_disk = on_disk
         self._blocks: Evidence = {}
         self._rows = 0
 
@@ -27,8 +34,10 @@ class Columns:
         for name, values in chunk.items():
             if start == 0 or name in earlier:
                 block = earlier.pop(name, values[:0])
-                self._blocks[name] = block if len(block) >= self._rows else _grown(block[:start], 2 * self._rows)
-                self._blocks[name][start : self._rows] = values
+                if len(block) < self._rows:
+                    block = _grown(block[:start], 2 * self._rows, self._on_disk)
+                block[start : self._rows] = values
+                self._blocks[name] = block
 
     def lend(self) -> Evidence:
         """Empty the table. The rows returned are good until the next ``append``, which reuses their memory."""
@@ -41,11 +50,20 @@ class Columns:
         return {name: lent.pop(name).clone() for name in list(lent)}
 
 
-def _grown(filled: Tensor, rows: int) -> Tensor:
+def _mapped(size: int, on_disk: bool) -> mmap.mmap:
+    if on_disk and hasattr(os, "posix_fallocate"):
+        # The space is claimed first, since writing to a mapping on a full disk would kill the process.
+        with suppress(OSError), tempfile.TemporaryFile() as file:
+            os.posix_fallocate(file.fileno(), 0, size)
+            return mmap.mmap(file.fileno(), size)
+    return mmap.mmap(-1, size, access=mmap.ACCESS_COPY)
+
+
+def _grown(filled: Tensor, rows: int, on_disk: bool) -> Tensor:
     shape = torch.Size([rows, *filled.shape[1:]])
     if filled.is_cpu and (size := shape.numel() * filled.element_size()) >= _MAP_FROM_BYTES:
         # Mapped pages take no memory until they are written, and go back to the system when freed.
-        block = torch.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY), dtype=filled.dtype).view(shape)
+        block = torch.frombuffer(_mapped(size, on_disk), dtype=filled.dtype).view(shape)
     else:
         block = filled.new_empty(shape)
     block[: len(filled)] = filled

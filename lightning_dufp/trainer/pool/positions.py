@@ -1,20 +1,25 @@
 """Where a pool's rows belong, and the merge of all processes' rows into dataset order."""
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import BatchSampler, DistributedSampler, RandomSampler, SubsetRandomSampler
+from torch.utils.data import BatchSampler, DistributedSampler, RandomSampler, SequentialSampler, SubsetRandomSampler
 
+from lightning_dufp import compat
 from lightning_dufp.capture.batches import plain_ids
-from lightning_dufp.capture.loaders import Arrivals, has_positions, in_dataset_order, sampler_of, users_sampler
+from lightning_dufp.capture.randomness import seeded
+from lightning_dufp.capture.samplers import Arrivals, has_positions, in_dataset_order, sampler_of
+from lightning_dufp.capture.throwaway import Copier
 from lightning_dufp.errors import DuFPError, warn
-from lightning_dufp.rankers.base import Evidence, join, select
-from lightning_dufp.trainer.gather import distinct_senders
-from lightning_dufp.trainer.peers import Peers
-from lightning_dufp.trainer.pool import PoolShare, join_common
+from lightning_dufp.rankers.evidence import Evidence, join, select
+from lightning_dufp.trainer.checks.rows import RowMatcher
+from lightning_dufp.trainer.distributed.banks import distinct_senders
+from lightning_dufp.trainer.distributed.processes import Processes
+from lightning_dufp.trainer.pool.scorer import PoolShare, join_common
 
 _DIFFERENT_SHUFFLES = (
     "The pool is shuffled differently on each process, so some inputs would be repeated and others lost. "
@@ -37,10 +42,10 @@ class Pool:
 class Locator:
     """Gives each row a key: its position if Lightning records one, or else its turn in the order of arrival."""
 
-    def __init__(self, loader: Any, predicting: bool, has_ids: bool, peers: Peers) -> None:
-        self._loader, self._peers = loader, peers
-        # By name, for both namespaces. Its `seen_batch_indices` exists only once its loader has started.
-        self._recorded = has_positions(loader) and type(loader.batch_sampler).__name__ == "_IndexBatchSamplerWrapper"
+    def __init__(self, loader: Any, predicting: bool, has_ids: bool, processes: Processes) -> None:
+        self._loader, self._processes = loader, processes
+        self._recorded = has_positions(loader) and compat.records_indices(loader)
+        self.left_out = 0  # Inputs that were asked for, and gave no row.
         self._arrivals = Arrivals(None if predicting else loader)
         # With `batch_size=None`, each item of the data set is a batch, and Lightning deals the items out.
         self._by_item = predicting and has_positions(loader) and not self._recorded
@@ -53,25 +58,32 @@ class Locator:
                 "The pool is shuffled and has `batch_size=None`, so its rows have no positions. Turn shuffling off, "
                 "or set `ids=` to a key of the batch."
             )
-        sampler = users_sampler(loader)
+        sampler = compat.users_sampler(sampler_of(loader))
         if (
-            peers.size > 1
+            processes.size > 1
             and sampler is not sampler_of(loader)
             and isinstance(sampler, RandomSampler | SubsetRandomSampler)
         ):
             state = (sampler.generator or torch.default_generator).get_state()
-            if len(set(peers.gather(hashlib.sha256(state.numpy().data).digest()))) > 1:
+            if len(set(processes.gather(hashlib.sha256(state.numpy().data).digest()))) > 1:
                 raise DuFPError(_DIFFERENT_SHUFFLES)
 
-    def keys(self, batch_idx: int, rows: int) -> Tensor:
+    def keys(self, batch_idx: int, batch: object, rows: int, matcher: Callable[[], RowMatcher]) -> Tensor:
         if self._recorded:
             try:
-                keys = torch.as_tensor(self._loader.batch_sampler.seen_batch_indices[batch_idx], dtype=torch.int64)
-                return keys % len(self._loader.dataset) if (keys < 0).any() else keys
-            except (TypeError, ValueError):
+                asked = torch.as_tensor(compat.batch_indices(self._loader, batch_idx), dtype=torch.int64).tolist()
+            except (TypeError, ValueError, RuntimeError):
                 raise DuFPError(
                     "The pool's sampler yields keys that are not integers. Index the data set by position."
                 ) from None
+            except (AttributeError, IndexError):
+                raise DuFPError(
+                    "The pool's loader does not take its batches from its sampler, so their rows have no positions. "
+                    "Pass a plain DataLoader."
+                ) from None
+            self.left_out += len(asked) - rows
+            keys = torch.tensor(matcher().keys_of(asked, batch, rows, batch_idx) if rows else [], dtype=torch.int64)
+            return keys % len(self._loader.dataset) if (keys < 0).any() else keys
         sampler = self._loader.sampler if self._by_item else None
         if isinstance(sampler, DistributedSampler):
             item = sampler.rank + sampler.num_replicas * batch_idx
@@ -80,7 +92,7 @@ class Locator:
 
     def merge(self, share: PoolShare) -> Pool:
         """Gather the scores, drop repeats, and sort. Every process gets the same pool."""
-        shares = self._peers.gather(share)
+        shares = self._processes.gather(share)
         dealt = self._arrivals.shared or (self._by_item and isinstance(self._loader.sampler, DistributedSampler))
         if not (self._recorded or dealt):
             shares = [shares[rank] for rank in distinct_senders([part.checksum for part in shares])]
@@ -118,19 +130,19 @@ class Locator:
         )
 
     def _require_none_lost(self, seen: int, distinct: int) -> None:
-        sampler = users_sampler(self._loader)
-        dealt_by_lightning = self._peers.size > 1 and sampler is not sampler_of(self._loader)
+        sampler = compat.users_sampler(sampler_of(self._loader))
+        dealt_by_lightning = self._processes.size > 1 and sampler is not sampler_of(self._loader)
         if dealt_by_lightning and distinct < seen and not getattr(sampler, "replacement", False):
-            with torch.random.fork_rng(devices=[]):
-                repeats_itself = len(set(sampler)) < len(sampler)
+            with seeded():
+                repeats_itself = len(set(Copier()(sampler))) < len(sampler)
             if not repeats_itself:
                 raise DuFPError(_DIFFERENT_SHUFFLES)
 
 
 def _items_in_order(loader: Any) -> bool:
-    sampler = users_sampler(loader)
+    sampler = compat.users_sampler(sampler_of(loader))
     return in_dataset_order(loader) or (
-        isinstance(sampler, BatchSampler) and not isinstance(sampler.sampler, RandomSampler)
+        isinstance(sampler, BatchSampler) and isinstance(sampler.sampler, SequentialSampler)
     )
 
 

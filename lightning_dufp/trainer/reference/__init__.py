@@ -1,0 +1,1 @@
+"""Which data and weights make the bank."""

@@ -74,6 +74,10 @@ def by_position(items: Any, size: int | None, name: str) -> Items:
     return items
 
 
+def is_in_memory(items: Items) -> bool:
+    return type(items) in (list, tuple, _Rows) or isinstance(items, np.ndarray)
+
+
 def _has_positions(items: Any) -> bool:
     if isinstance(items, (str, bytes, os.PathLike, torch_class(_DATA, "IterableDataset"))):
         return False
@@ -131,9 +135,10 @@ class Previews:
 
 def _small_pictures(items: Any, positions: Sequence[int]) -> np.ndarray | None:
     # By exact type, because a subclass may have a `__getitem__` of its own.
-    if type(items) is torch_class(_DATA, "Subset"):
+    kind: object = type(items)
+    if kind is torch_class(_DATA, "Subset"):
         return _small_pictures(items.dataset, [int(items.indices[position]) for position in positions])
-    if type(items) is torch_class(_DATA, "TensorDataset"):
+    if kind is torch_class(_DATA, "TensorDataset"):
         items = items.tensors[0]
     if not is_array(items) or items.ndim < 3 or np.prod(items.shape[1:]) > 3 * SMALL_PICTURE:
         return None

@@ -7,6 +7,7 @@ import re
 import struct
 import time
 from collections.abc import Sequence
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from safetensors import SafetensorError, safe_open
 from lightning_dufp import files
 from lightning_dufp.errors import DuFPError, warn
 from lightning_dufp.reporting.contents import SMALL_PICTURE, Content, compress
-from lightning_dufp.reporting.previews import SIDE, Convert, Previews, by_position
+from lightning_dufp.reporting.previews import SIDE, Convert, Items, Previews, by_position, is_in_memory
 
 if TYPE_CHECKING:
     from lightning_dufp.ranking.core import Ranking
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 MAX_BYTES = 32_000_000
 _ALWAYS, _FIRST = 100, 300  # Suspects that are stored with their neighbours: however long it takes, and first.
+_PROBES = 32
 _LEAST_SECONDS = 0.05
 _HEADER_BYTES, _INDEX_BYTES = 1024, 16
 _SHAPE = struct.Struct("<HHB")
@@ -150,6 +152,22 @@ class StoredPreviews(Previews):
         span = self._spans.get(position)
         return None if span is None else _unpack(self._records[span].tobytes())
 
+    def require_same_order(self, items: Items | None, name: str) -> None:
+        """Refuse texts that are ours at other positions. A data set may be slow to read through, and is let be."""
+        if items is None or not is_in_memory(items):
+            return
+        given = Previews(items)
+        probes = ((position, self.content(position)) for position in islice(self._spans, _PROBES))
+        texts = {position: text for position, text in probes if isinstance(text, str) and position < len(items)}
+        theirs = {position: given.content(position) for position in texts}
+        moved = {text: p for p, text in texts.items() if isinstance(theirs[p], str) and theirs[p] != text}
+        for position in range(len(items) if moved else 0):
+            if isinstance(text := given.content(position), str) and text in moved:
+                raise DuFPError(
+                    f"{name} is not in the order of the data set that the run read: {text[:60]!r} was at position "
+                    f"{moved[text]:,}, and here it is at {position:,}. Give it unshuffled, and with no header line."
+                )
+
 
 def load_previews(ranking: "AnyRanking", ranking_path: files.PathLike) -> tuple[Previews, Previews]:
     """Return the previews of the pool and of the reference data that lie beside a ranking's file, or empty ones."""
@@ -176,13 +194,18 @@ def given_or_stored(
                 f"The bank was built from more than these {len(reference):,} reference inputs. Give them all, in order."
             )
     given = Previews(pool, convert, side), Previews(reference, convert, side)
-    if folder is None or (pool is not None and reference is not None):
+    if folder is None:
         return given
-    stored = _load(ranking, folder, dataloader_idx)
+    stored = _load(ranking, folder, dataloader_idx, quiet=pool is not None)
+    for items, previews, name in zip((pool, reference), stored, ("`pool`", "`reference`"), strict=True):
+        if isinstance(previews, StoredPreviews) and convert is None:
+            previews.require_same_order(items, name)
     return stored[0] if pool is None else given[0], stored[1] if reference is None else given[1]
 
 
-def _load(ranking: "AnyRanking", folder: files.PathLike, dataloader_idx: int) -> tuple[Previews, Previews]:
+def _load(
+    ranking: "AnyRanking", folder: files.PathLike, dataloader_idx: int, quiet: bool = False
+) -> tuple[Previews, Previews]:
     path = files.join(folder, f"previews{f'_{dataloader_idx}' if dataloader_idx else ''}.safetensors")
     if not files.is_file(path):
         return Previews(None), Previews(None)
@@ -201,5 +224,6 @@ def _load(ranking: "AnyRanking", folder: files.PathLike, dataloader_idx: int) ->
                 return pool, reference
     except (SafetensorError, KeyError, ValueError):
         cause = "is damaged. Run `predict` again"
-    warn(f"The stored previews are not used, because {path} {cause}, or give the pool's inputs yourself.")
+    if not quiet:
+        warn(f"The stored previews are not used, because {path} {cause}, or give the pool's inputs yourself.")
     return Previews(None), Previews(None)

@@ -9,10 +9,10 @@ import pytest
 import safetensors.numpy
 import torch
 
-from lightning_dufp import DuFPWarning, Ranking
+from lightning_dufp import DuFPError, DuFPWarning, Ranking
 from lightning_dufp.reporting import stored
 from lightning_dufp.reporting.previews import Previews
-from lightning_dufp.reporting.stored import load_previews, save_previews
+from lightning_dufp.reporting.stored import given_or_stored, load_previews, save_previews
 
 SAMPLE = Path(__file__).parent.parent / "formats" / "previews-v1"
 GRADIENT = np.broadcast_to(np.arange(200, dtype=np.uint8)[:, None, None], (200, 100, 3))
@@ -76,6 +76,23 @@ def test_with_time_to_spare_the_whole_pool_is_kept(tmp_path):
     pool, reference = save_and_load(tmp_path, backwards(6000), [str(n) for n in range(6000)], ["x"] * 12000, seconds=60)
     assert [pool[position] for position in range(6000)] == [str(n) for n in range(6000)]
     assert reference[0] == "x"
+
+
+def test_given_texts_must_be_in_the_order_of_the_stored_ones(tmp_path):
+    ranking, pool, reference = backwards(4), list("abcd"), list("stuvwxyz")
+    save_and_load(tmp_path, ranking, pool, reference)
+    with pytest.raises(DuFPError, match=r"`pool` is not in the order.*'b' was at position 1, and here it is at 0"):
+        given_or_stored(ranking, list("bacd"), None, None, tmp_path)
+    with pytest.raises(DuFPError, match="`reference` is not in the order"):
+        given_or_stored(ranking, pool, ["text", *reference], None, tmp_path)
+    translated, stored_reference = given_or_stored(ranking, list("ABCD"), None, None, tmp_path)
+    assert (translated[1], stored_reference[1]) == ("B", "t")
+
+
+def test_a_cloud_folder(tmp_path):
+    folder = f"memory://{tmp_path.name}/run"
+    save_previews(backwards(4), f"{folder}/previews_1.safetensors", Previews(KINDS), Previews(list("abcdefgh")))
+    assert_holds_each_kind(*load_previews(backwards(4), f"{folder}/ranking_1.csv"))
 
 
 def test_nothing_to_show_writes_nothing(tmp_path):

@@ -248,6 +248,7 @@ def pretend(kind="cuda", memory=1 << 34):
 
     with (
         _cuda_runtime(gpu) if kind == "cuda" else _mps_runtime(gpu),
+        mock.patch.object(torch.backends.mps if kind == "cuda" else torch.cuda, "is_available", return_value=False),
         mock.patch.object(torch.cuda, "_lazy_init"),
         mock.patch.object(torch.autocast, "__init__", autocast_on_the_host),
         gpu,

@@ -1,0 +1,1 @@
+"""What ``lightning-dufp doctor`` finds out: what is installed, and whether each device ranks rightly."""

@@ -141,7 +141,7 @@ class EvalPass:
 
         def read() -> list[Tensor]:
             reader, classes, found, arrived = LabelReader(self._getter, True), self._plan.probe.classes, [], 0
-            for batch in self._batches(keys, "DuFP reads the labels"):
+            for batch in self._batches(keys, "DuFP labels"):
                 labels = self._labels(reader, batch.prepared, reader.count(batch.prepared), classes).cpu()
                 require_classes(labels, classes)
                 found.append(torch.stack([labels, self._keys(batch, len(labels), arrived)]))
@@ -162,7 +162,7 @@ class EvalPass:
         box, plan, collected = self._box, self._plan, Collected(collector)
         tap, reader, arrived = Tap(box.module, Request(), plan.wiring), LabelReader(self._getter, required=True), 0
         with box.running(plan.stage):
-            for batch in self._batches(keys, "DuFP reads the validation data" if held_out else "DuFP builds its bank"):
+            for batch in self._batches(keys, "DuFP validation" if held_out else "DuFP bank"):
                 collected.batches += 1
                 inputs, whole = batch.prepared, trees.shallow_copy(batch.prepared)
                 rows = reader.count(whole)

@@ -13,9 +13,9 @@ from lightning_dufp.rankers import DuFP, Ranker
 from lightning_dufp.ranking.core import Ranking
 from lightning_dufp.trainer.base import Callback
 from lightning_dufp.trainer.reference.pointer import write_pointer
-from lightning_dufp.trainer.runs.base import Run
-from lightning_dufp.trainer.runs.opening import open_run
 from lightning_dufp.trainer.settings import Settings
+from lightning_dufp.trainer.stages.base import Run
+from lightning_dufp.trainer.stages.opening import open_run
 from lightning_dufp.trainer.state import State
 
 

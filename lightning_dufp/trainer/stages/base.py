@@ -20,7 +20,7 @@ from lightning_dufp.trainer.messages import only_warning, speaking_once, warn_sa
 from lightning_dufp.trainer.outputs import Predicted, publish
 from lightning_dufp.trainer.pool.outcome import Outcome
 from lightning_dufp.trainer.reference import saved
-from lightning_dufp.trainer.reference.pointer import folders_near, read_pointer, write_pointer
+from lightning_dufp.trainer.reference.pointer import folders_near, read_pointer
 from lightning_dufp.trainer.reference.saved import Search
 from lightning_dufp.trainer.settings import Reference
 from lightning_dufp.trainer.state import State
@@ -165,7 +165,9 @@ class Run:
         self.state.bank_path = path
         if is_new and seen and held_out is not None:
             classes, rankers = held_out.outputs.shape[1], self.settings.rankers
-            rankings = {name: driver.conclude(rankers[name], found, classes, quiet=True) for name, found in seen.items()}
+            rankings = {
+                name: driver.conclude(rankers[name], found, classes, quiet=True) for name, found in seen.items()
+            }
             self.publish([Outcome(rankings, held_out.labels)], "val")
 
     def publish(self, outcomes: Sequence[Outcome], stage: str, predicted: Predicted | None = None) -> None:

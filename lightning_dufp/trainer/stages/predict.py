@@ -1,14 +1,13 @@
 """``trainer.predict`` and ``trainer.test``, from their batches to their rankings."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
+from functools import partial
 
 from pytorch_lightning import Trainer
 
 from lightning_dufp import compat
-from lightning_dufp.capture import trees
 from lightning_dufp.capture.digests import Digests
 from lightning_dufp.capture.discovery import discover
 from lightning_dufp.capture.moments import Moments
@@ -25,8 +24,8 @@ from lightning_dufp.trainer.pool.positions import Locator
 from lightning_dufp.trainer.pool.scorer import PoolScorer, PoolShare, is_id_list
 from lightning_dufp.trainer.reference.sandbox import Sandbox, Stage
 from lightning_dufp.trainer.reference.sources import Loader, as_loaders
-from lightning_dufp.trainer.runs.base import Run
-from lightning_dufp.trainer.runs.pool_bank import PoolBank, Settled
+from lightning_dufp.trainer.stages.base import Run
+from lightning_dufp.trainer.stages.pool_bank import PoolBank, Settled
 from lightning_dufp.trainer.state import State
 from lightning_dufp.trainer.steps import Observed, Step, is_spot, watch
 
@@ -151,7 +150,9 @@ class PoolRun(Run):
                     "only one. Predict them in separate calls."
                 )
             wiring = replace(own, earlier=wiring.earlier, view=wiring.view)
-        tap.wiring = replace(wiring, earlier={name: axes or observed.seen.axes[name] for name, axes in wiring.earlier.items()})
+        tap.wiring = replace(
+            wiring, earlier={name: axes or observed.seen.axes[name] for name, axes in wiring.earlier.items()}
+        )
 
     def _meet(self, tap: Tap, observed: Observed | None) -> None:
         """The processes meet once, each after its first step, or at the end if it has none."""
@@ -194,7 +195,9 @@ class PoolRun(Run):
             self._meet(self._streams[0].tap, None)
         shares = self.processes.together(self._shares)
         self._ready_rankers()
-        outcomes = [self._outcome(stream, shares.pop(0), ids) for stream, ids in zip(self._streams, self._id_lists, strict=True)]
+        outcomes = [
+            self._outcome(stream, shares.pop(0), ids) for stream, ids in zip(self._streams, self._id_lists, strict=True)
+        ]
         if not self._predicting:
             self.publish(outcomes, "test")
             return
@@ -218,7 +221,9 @@ class PoolRun(Run):
 
     def _outcome(self, stream: _Stream, share: PoolShare, ids: list[object] | None) -> Outcome:
         pool, findings, check = stream.locator.merge(share), Findings(), stream.scorer.check
-        parts = self.processes.gather((stream.findings, stream.moments, stream.locator.left_out, check and check.has_overruled))
+        parts = self.processes.gather(
+            (stream.findings, stream.moments, stream.locator.left_out, check and check.has_overruled)
+        )
         for part in parts:
             findings.update(part[0])
         if left_out := sum(part[2] for part in parts):
@@ -228,8 +233,12 @@ class PoolRun(Run):
             moments = Moments(*bank.notes.get("moments", ())), sum((part[1] for part in parts), Moments())
             data.check_pool(*moments, bank.probe.get("digests"), pool.rows["digests"], findings)
         self.say(findings)
-        outcome = conclude(self.settings, pool, ids, findings.outcome(), left_out > 0, not any(part[3] for part in parts))
-        outcome.labels = true_labels(pool, outcome.main, self._predicting, bank.notes.get("skill", 0.0) if bank else 0.0)
+        outcome = conclude(
+            self.settings, pool, ids, findings.outcome(), left_out > 0, not any(part[3] for part in parts)
+        )
+        outcome.labels = true_labels(
+            pool, outcome.main, self._predicting, bank.notes.get("skill", 0.0) if bank else 0.0
+        )
         return outcome
 
     def catch_up(self) -> None:
@@ -240,4 +249,6 @@ class PoolRun(Run):
 
 def _require_names(names: object, classes: int) -> None:
     if isinstance(names, list) and len(names) != classes:
-        raise DuFPError(f"`class_names` has {len(names)} names, but the model has {classes} classes. Give one for each.")
+        raise DuFPError(
+            f"`class_names` has {len(names)} names, but the model has {classes} classes. Give one for each."
+        )

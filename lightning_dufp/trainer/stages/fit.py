@@ -26,8 +26,8 @@ from lightning_dufp.trainer.reference.plan import make_plan
 from lightning_dufp.trainer.reference.sandbox import Sandbox, Stage
 from lightning_dufp.trainer.reference.sources import as_loaders
 from lightning_dufp.trainer.reference.trials import Sample
-from lightning_dufp.trainer.runs.validate import Validating
 from lightning_dufp.trainer.settings import BankFor, Reference
+from lightning_dufp.trainer.stages.validate import Validating
 from lightning_dufp.trainer.state import State
 from lightning_dufp.trainer.steps import Observed, Step, watch
 
@@ -74,9 +74,16 @@ class FitRun(Validating):
     def start_epoch(self) -> None:
         self._remember_loaders()
         self._epoch, self._epoch_batches = None, 0
-        if self._captures_training and not (self._is_compiled or self._is_doomed) and len(self.training.train or ()) == 1:
+        if (
+            self._captures_training
+            and not (self._is_compiled or self._is_doomed)
+            and len(self.training.train or ()) == 1
+        ):
             with suppress(Exception):
-                tap, loader = Tap(self.trainer.lightning_module, self.request, self.wiring), (self.training.train or [])[0]
+                tap, loader = (
+                    Tap(self.trainer.lightning_module, self.request, self.wiring),
+                    (self.training.train or [])[0],
+                )
                 self._epoch = EpochCapture(self.trainer, self.settings, tap, loader, held_out=False)
 
     def before_batch(self, batch_idx: int, loader_idx: int) -> None:
@@ -87,7 +94,9 @@ class FitRun(Validating):
     def _training_step(self, step: Step, *args: object) -> object:
         epoch = self._epoch
         tap = Tap(self.trainer.lightning_module, self.request) if epoch is None else epoch.tap
-        observed = watch(self.trainer, tap, step, args, closely=self._steps == 0 or bool(epoch and epoch.is_new), training=True)
+        observed = watch(
+            self.trainer, tap, step, args, closely=self._steps == 0 or bool(epoch and epoch.is_new), training=True
+        )
         returned = observed.seen.returned
         with self.working(speaks=False), suppress(Exception):
             if self._steps == 0:

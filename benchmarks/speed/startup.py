@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -14,7 +15,7 @@ import numpy as np
 import torch
 
 from benchmarks.machine import describe_machine
-from lightning_dufp import FusedDuFP, Review
+from lightning_dufp import DuFP, DuFPWarning, Review
 from lightning_dufp.ranking.sketch import sketch_rows
 from lightning_dufp.ranking.sketch_file import write_sketch
 from lightning_dufp.reporting.previews import Previews
@@ -47,7 +48,7 @@ def make_run(folder: Path, size: int) -> None:
         return features, features @ centres.T / 6, labels
 
     (train, _, train_labels), (features, logits, truth) = data(5000), data(size)
-    ranker = FusedDuFP().fit(train, train_labels).calibrate(*data(2000))
+    ranker = DuFP().fit(train, train_labels).calibrate(*data(2000))
     ranker.save(run / "bank.safetensors")
     ranking = ranker.rank(features, logits)
     ranking.class_names, ranking.sketch = [f"class {number}" for number in range(10)], sketch_rows([features])
@@ -74,7 +75,8 @@ def seconds(words: list[str], folder: Path, rounds: int, cpu: bool) -> float:
 
 
 def startup(rounds: int, cpu: bool = False) -> Iterator[str]:
-    with tempfile.TemporaryDirectory() as scratch:
+    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():
+        warnings.simplefilter("ignore", DuFPWarning)  # How well made-up data is ranked does not matter here.
         folders = [Path(scratch, str(size)) for size in SIZES]
         for folder, size in zip(folders, SIZES, strict=True):
             make_run(folder, size)

@@ -4,11 +4,13 @@ import re
 import zlib
 from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from lightning_dufp import files
+from lightning_dufp.bank.header import read_header
 from lightning_dufp.errors import DuFPError
 from lightning_dufp.kinds import Kind, kind_of
 from lightning_dufp.tables import lists
@@ -79,21 +81,40 @@ def read_list(argument: str, usual_key: str, size: int | None = None, of: str = 
     else:
         raise DuFPError(f"{path} is {kind.value}, not a list. Give a text file with one entry a line, or a JSON list.")
     if size is not None and len(entries) != size:
-        hint = ""
-        if len(entries) == size + 1 and isinstance(entries[0], str):
-            hint = f" If its first line, {entries[0][:40]!r}, is a header, remove it."
-        elif len(entries) > size and files.suffix_of(path) == ".txt":
-            hint = " If a text runs over several lines, give a JSON list."
         raise DuFPError(
             f"There are {size:,} {of}, but {path} has {len(entries):,} {'names' if of == 'classes' else 'rows'}, so "
-            f"they cannot be matched. Give one for each, in their order.{hint}"
+            f"they cannot be matched. Give one for each, in their order.{_hint(entries, size)}"
         )
     return entries  # type: ignore[no-any-return]
 
 
+def _hint(entries: Sequence[Any], size: int) -> str:
+    if len(entries) <= size or not isinstance(entries[0], str):
+        return ""
+    if "" in entries:
+        return f" Entry {list(entries).index('') + 1:,} is empty, and an empty line counts too."
+    if len(entries) == size + 1:
+        return f" If its first line, {entries[0][:40]!r}, is a header, remove it."
+    return " Remove any title or header. If a text runs over several lines, give a JSON list."
+
+
 def read_pool(arguments: Namespace, ranking: "Fields[Any]") -> tuple[Sequence[Any] | None, Sequence[Any] | None]:
     """Return ``--pool`` and ``--reference``, each indexed by position, or None if it was not given."""
-    return _inputs(arguments.pool, "pool", len(ranking.score)), _inputs(arguments.reference, "reference", None)
+    pool = _inputs(arguments.pool, "pool", len(ranking.score))
+    reference = _inputs(arguments.reference, "reference", None)
+    may_have_header = isinstance(reference, list) and files.suffix_of(arguments.reference) not in (".json", ".jsonl")
+    if reference is not None and may_have_header and len(reference) - 1 == _bank_rows(arguments.folder):
+        raise lists.header_error(arguments.reference, str(reference[0]))
+    return pool, reference
+
+
+def _bank_rows(run: str) -> int | None:
+    """The size of the bank beside a ranking. The reference data is as long, unless the bank left some of it out."""
+    folder = files.parent(run) if files.is_file(run) else run
+    for inside in ((), ("dufp",)):
+        with suppress(DuFPError):
+            return read_header(files.join(folder, *inside, "bank.safetensors")).tensors["labels"].shape[0]
+    return None
 
 
 def _inputs(argument: str | None, usual_key: str, size: int | None) -> Sequence[Any] | None:

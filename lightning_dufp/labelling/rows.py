@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from lightning_dufp.errors import DuFPError
-from lightning_dufp.files import PathLike
+from lightning_dufp.files import PathLike, suffix_of
 from lightning_dufp.kinds import Kind, is_sheet_header, is_studio_header, kind_of
 from lightning_dufp.labelling import studio_export
 from lightning_dufp.tables.cells import tidy
@@ -50,7 +50,7 @@ def read_tables(path: PathLike) -> Iterator[Table]:
         cure = _CURES.get(kind, "Give a CSV or xlsx file with labels, or a Label Studio export.")
         raise DuFPError(f"{path} is {kind.value}, not a sheet of labels. {cure}")
     data = read_bytes(path)
-    if looks_like_json(data):
+    if looks_like_json(data) or (suffix_of(path) == ".json" and kind in (Kind.TEXT, Kind.EMPTY)):
         yield from (_table(grid, path, "entry") for grid in studio_export.json_grids(data, path))
         return
     worksheets, is_csv = [], False

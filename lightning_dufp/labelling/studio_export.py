@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from lightning_dufp.errors import DuFPError
+from lightning_dufp.errors import DuFPError, warn
 from lightning_dufp.files import PathLike
 from lightning_dufp.tables.cells import folded, tidy, whole_numbers
 from lightning_dufp.tables.grid import Grid, cell_text
@@ -66,7 +66,7 @@ def _records(task: Record, path: PathLike) -> Iterator[Record]:
                 raise DuFPError(f"{path} marks regions ({result['type']}). Give one class for each task, by `Choices`.")
             if chosen:
                 answers.setdefault(f"answer:{result['from_name']}", []).extend(chosen)
-        yield carried | {name: {"choices": chosen} for name, chosen in answers.items()}
+        yield carried | {"annotation_id": annotation.get("id")} | {k: {"choices": v} for k, v in answers.items()}
 
 
 def as_sheet(grid: Grid, path: PathLike) -> Grid:
@@ -80,7 +80,12 @@ def as_sheet(grid: Grid, path: PathLike) -> Grid:
             "Studio's own number. Start from the tasks that `lightning-dufp select -o tasks.json` writes."
         )
     columns = {name: grid.column(name) for name in _CARRIED} | {"id": ids}
-    columns["label"] = [_one_choice(cell) for cell in grid.column(_answers(grid, path))]
+    control = _answers(grid, path)
+    columns["label"] = [_one_choice(cell) for cell in grid.column(control)]
+    if empty := sum(
+        bool(a and not tidy(b)) for a, b in zip(grid.column("annotation_id"), columns["label"], strict=True)
+    ):
+        warn(f"In {path}, {empty:,} of the annotations have no class in `{control.removeprefix('answer:')}`.")
     rows = [list(row) for row in zip(*columns.values(), strict=True)]
     return replace(grid, header=list(columns), rows=rows)
 

@@ -34,13 +34,14 @@ def write_workbook(picks: Picks, path: Path) -> None:
     table |= {"label": [*empty], **({"picture": [*empty]} if picks.pictures else {}), "pool": stamps}
     sheet = (book := Workbook()).active
     sheet.title, sheet.freeze_panes = "labels", "A2"
+    sheet.sheet_properties.pageSetUpPr.fitToPage, sheet.page_setup.fitToHeight = True, 0  # One page wide, on paper.
     letters = {name: get_column_letter(number) for number, name in enumerate(table, 1)}
     for column, (name, values) in enumerate(table.items(), 1):
-        alignment = Alignment(vertical="center", wrap_text=name == "text")
+        alignment = Alignment(horizontal="left", vertical="center", wrap_text=name == "text")
         for line, value in enumerate([name, *values], 1):
             _put(cell := sheet.cell(line, column), value)
             cell.alignment = alignment
-        sheet.cell(1, column).font = Font(bold=True)
+        sheet.cell(1, column).font = Font(name="Calibri", size=11, bold=True)
         shown = [name, *(picks.classes() if name == "label" else values)]
         sheet.column_dimensions[letters[name]].width = min(_WIDEST, max(len(str(value)) for value in shown) + 4)
     sheet.column_dimensions[letters["pool"]].hidden = True

@@ -23,6 +23,7 @@ from lightning_dufp.tables.writing import Column, csv_rows, quoted, text_cells
 
 _ROWS_PER_WRITE = 4096
 _REQUIRED = ("index", "score", "prediction", "rival")
+_TYPES = dict.fromkeys(FLOATS, "f8") | dict.fromkeys(INTEGERS, "i8") | {"id": "O", ABOUT: "O"}
 _CURE = "Give the ranking.csv that `predict` or `lightning-dufp rank` wrote."
 
 Columns = dict[str, Any]
@@ -125,7 +126,7 @@ def _as_written(data: bytes) -> Columns | None:
     lines = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="")
     try:
         header = lines.readline().rstrip("\r\n").split(",")
-        types = [(name, "f8" if name in FLOATS else "i8" if name in INTEGERS else "O") for name in header]
+        types = [(name, _TYPES.get(name, "U1")) for name in header]  # One letter is the cheapest way to pass a cell by.
         with warnings.catch_warnings():
             warnings.simplefilter("error")  # Older versions only warn as they cut 1.5 down to 1.
             rows = np.loadtxt(lines, types, comments=None, delimiter=",", quotechar='"', ndmin=1)

@@ -121,7 +121,7 @@ def _grid(header: list[str], lines: Lines, path: PathLike, is_csv: bool, guessed
             rows.append(row)
             numbers.append(line)
             short += [line] * (len(cells) < width)
-        elif cells or width == 1:
+        elif len(cells) > 1 or width == 1 or not is_csv:
             left_out[line] = row
     return Grid(header, rows, numbers, is_csv, guessed, is_csv and len(rows) > 2 and short == numbers[-1:], left_out)
 

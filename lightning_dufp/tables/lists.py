@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 
 from lightning_dufp import files
-from lightning_dufp.errors import DuFPError
+from lightning_dufp.errors import DuFPError, warn
 from lightning_dufp.tables.cells import folded, whole_numbers
 from lightning_dufp.tables.grid import ZIP, Grid, IsHeader, find_grids, header_in, long_cells
 from lightning_dufp.tables.text import parse_json, read_bytes, readings
@@ -32,19 +32,26 @@ def read_entries(path: str, column: str | None, purpose: str, size: int | None) 
         if not isinstance(entries := parse_json(text, path), list):
             raise DuFPError(f"{path} must hold one JSON list.")
         return entries
+    if not text.strip():
+        raise DuFPError(f"{path} is empty. Give a list with one entry a line.")
     lines = [line.strip() for line in re.split(r"\r\n|\r|\n", text.rstrip())]
-    if suffix in (".csv", ".tsv"):
-        # A class or a word may be called "text" too.
-        first_is_entry = len(lines) == size and folded(lines[0]) in names
-        if column or (header_in(lines[0], _has_one_of(names)) and not first_is_entry):
-            return _column(data, path, names)
-        return _single_cells(text, path) or lines
-    if size is None and purpose != "class_names" and folded(lines[0]) in names:
-        raise DuFPError(
-            f"The first line of {path}, {lines[0]!r}, looks like a header, which would shift every entry by one. "
-            "Remove it. If it is a real entry, give a JSON list."
-        )
-    return lines
+    is_table, starts_with_name = suffix in (".csv", ".tsv"), folded(lines[0]) in names
+    if starts_with_name and len(lines) == size and not column:  # A class or a word may be called "text" too.
+        warn(f"The first line of {path}, {lines[0]!r}, is taken as an entry. If it is a header, an entry is missing.")
+    elif is_table and (
+        column or starts_with_name or header_in(text, lambda row: len(row) > 1 and _has_one_of(names)(row))
+    ):
+        return _column(data, path, names)
+    elif starts_with_name and size is None:
+        raise header_error(path, lines[0])
+    return (_single_cells(text, path) if is_table else None) or lines
+
+
+def header_error(path: str, line: str) -> DuFPError:
+    return DuFPError(
+        f"The first line of {path}, {line[:40]!r}, looks like a header, which would shift every entry by one. Remove "
+        "it. If it is a real entry, give a JSON list."
+    )
 
 
 def _has_one_of(names: tuple[str, ...]) -> IsHeader:
@@ -61,7 +68,7 @@ def _column(data: bytes, path: str, names: tuple[str, ...]) -> list[str]:
     rows = sorted((dict(zip(grid.lines, grid.rows, strict=True)) | grid.left_out).items())
     while rows and not any(rows[-1][1]):
         rows.pop()
-    return [row[at] for _, row in rows]
+    return [row[at].strip() for _, row in rows]
 
 
 def _require_in_order(grid: Grid, path: str) -> None:

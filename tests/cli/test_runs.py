@@ -10,6 +10,7 @@ import numpy as np
 import openpyxl
 import pytest
 import torch
+from PIL import Image
 
 from lightning_dufp import DuFP, Review, files
 from lightning_dufp.ranking.sketch import sketch_rows, write_sketch
@@ -147,3 +148,19 @@ def test_reading_commands_import_nothing_heavy(command, python):
     script = f"import sys; from lightning_dufp.cli import main; assert not any(main(x.split()) for x in {lines})"
     loaded = python("-c", f"{script}; print(*sys.modules)").stdout.splitlines()[-1].split()
     assert not {"torch", "pytorch_lightning", "lightning", "scipy", "pandas", "fsspec"} & set(loaded)
+
+
+def test_a_header_on_the_reference_list_is_refused(command):
+    DuFP().fit(*TRAIN).save(files.join(make_run("run"), "bank.safetensors"))
+    Path("train.txt").write_text(lines := "".join(f"example {row}\n" for row in range(len(TRAIN[1]))))
+    command("report run --reference train.txt")
+    Path("train.txt").write_text(f"review body\n{lines}")
+    assert "'review body', looks like a header" in command("report run --reference train.txt", 1)
+
+
+def test_image_paths_are_found_beside_their_list(command):
+    make_run("run")
+    Image.new("L", (9, 9)).save("run/a.png")
+    Path("run/pool.txt").write_text("a.png\n" * 400)
+    command("select run -n 2 --pool run/pool.txt -o sheet.xlsx")
+    assert len(openpyxl.load_workbook("sheet.xlsx").active._images) == 2

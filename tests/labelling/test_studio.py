@@ -88,6 +88,11 @@ def test_what_is_unclear_is_refused(changed, edit, name, message):
         labels_in(changed(edit, name))
 
 
+def test_an_annotation_with_no_class_is_told(changed):
+    with pytest.warns(DuFPWarning, match="1 of the annotations have no class in `choice`"):
+        assert len(labels_in(changed(lambda tasks: answer(tasks).update(from_name="another")))) == 3
+
+
 def test_pre_annotations_are_no_labels(changed, tmp_path):
     with pytest.warns(DuFPWarning, match="no labels yet"):
         assert not labels_in(changed(lambda tasks: [task.update(annotations=[]) for task in tasks]))

@@ -5,7 +5,7 @@ import json
 import pandas as pd
 import pytest
 
-from lightning_dufp import DuFPError
+from lightning_dufp import DuFPError, DuFPWarning
 from lightning_dufp.cli.inputs import read_list
 
 TEXTS = ["Hello, world", 'a "word"', "", "naïve; yes", "=1+1"]
@@ -21,6 +21,7 @@ GOOD = {
     "one column.csv": FRAME["text"].to_csv(index=False, header=False),
     "one column and a header.csv": FRAME["text"].to_csv(index=False),
     "pandas.csv": FRAME.to_csv(),
+    "a title and a blank line.csv": "Our pool\n" + FRAME.to_csv().replace("\n1,", "\n  \n1,"),
     "semicolons.csv": FRAME.to_csv(sep=";", index=False),
     "other.tsv:Review": FRAME.rename(columns={"text": "review"}).to_csv(sep="\t"),
 }
@@ -40,10 +41,12 @@ def test_forms(tmp_path, name, size):
 @pytest.mark.parametrize(
     ("name", "content", "size", "message"),
     [
-        ("a.txt", "review\n" + LINES, 5, "'review', is a header"),
+        ("a.txt", "review\na\nb", 2, "'review', is a header"),
         ("a.txt", "Text\n" + LINES, None, "looks like a header"),
         ("a.txt", LINES, 6, "There are 6 inputs, but .* has 5"),
-        ("a.txt", LINES, 3, "several lines"),
+        ("a.txt", "a\nb\nc", 1, "several lines"),
+        ("a.txt", LINES, 4, "Entry 3 is empty"),
+        ("a.txt", "\n", None, "is empty"),
         ("a.txt", LINES.encode("cp1252"), 5, "Save it as UTF-8"),
         ("a.csv", FRAME.iloc[::-1].to_csv(), 5, "out of order"),
         ("a.csv", FRAME.iloc[::-1].to_csv(index_label="index"), None, "out of order"),
@@ -62,4 +65,5 @@ def test_refusals(tmp_path, name, content, size, message):
 
 @pytest.mark.parametrize("name", ["a.txt", "a.csv"])
 def test_a_first_entry_may_be_any_word(tmp_path, name):
-    assert read_list(write(tmp_path, name, "text\nimage\n"), "pool", 2) == ["text", "image"]
+    with pytest.warns(DuFPWarning, match="taken as an entry"):
+        assert read_list(write(tmp_path, name, "text\nimage\n"), "pool", 2) == ["text", "image"]

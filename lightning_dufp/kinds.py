@@ -105,8 +105,6 @@ def _is_known_header(header: list[str]) -> bool:
 
 def _text_kind(head: bytes) -> Kind:
     start = text.glimpse(head).lstrip()
-    if _CONTROL.search(start[:1000]):
-        return Kind.BINARY
     if re.match(r"<(!doctype|html|\?xml|!--|view)", start, re.IGNORECASE):
         if STUDIO_MARK in start[:200]:
             return Kind.STUDIO_CONFIG
@@ -115,7 +113,8 @@ def _text_kind(head: bytes) -> Kind:
         if re.search(r'"(annotations|annotation_id|completions|completed_by)"\s*:', start):
             return Kind.STUDIO_EXPORT
         return Kind.STUDIO_TASKS if re.match(r'\[\s*\{\s*"data"\s*:\s*\{\s*"(rank|index)"', start) else Kind.JSON
-    return _header_kind(grid.header_in(start, _is_known_header) or []) or Kind.TEXT
+    is_binary = len(_CONTROL.findall(sample := start[:2000])) > 2 + len(sample) // 50  # A text may hold a few.
+    return _header_kind(grid.header_in(start, _is_known_header) or []) or (Kind.BINARY if is_binary else Kind.TEXT)
 
 
 def _zip_kind(file: BinaryIO, path: files.PathLike) -> Kind:

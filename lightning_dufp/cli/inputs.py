@@ -85,7 +85,7 @@ def read_list(argument: str, usual_key: str, size: int | None = None, of: str = 
             f"There are {size:,} {of}, but {path} has {len(entries):,} {'names' if of == 'classes' else 'rows'}, so "
             f"they cannot be matched. Give one for each, in their order.{_hint(entries, size)}"
         )
-    return entries  # type: ignore[no-any-return]
+    return entries
 
 
 def _hint(entries: Sequence[Any], size: int) -> str:
@@ -122,8 +122,8 @@ def _inputs(argument: str | None, usual_key: str, size: int | None) -> Sequence[
     if not argument:
         return None
     entries, folder = read_list(argument, usual_key, size), files.parent(split_key(argument)[0])
-    first = entries[0] if len(entries) else None
-    is_path = isinstance(first, str) and _IMAGE_FILE.fullmatch(first) and not files.is_remote(first)
+    first = entries[0] if len(entries) and isinstance(entries[0], str) else ""
+    is_path = _IMAGE_FILE.fullmatch(first) and not files.is_remote(first)
     if is_path and not files.is_remote(folder) and not files.exists(first) and files.exists(files.join(folder, first)):
         return [str(files.join(folder, str(entry))) for entry in entries]
     return entries

@@ -1,8 +1,7 @@
 """The rows of a sheet or of a Label Studio export, still as text."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, fields
 
 from lightning_dufp.errors import DuFPError
 from lightning_dufp.files import PathLike, suffix_of
@@ -21,7 +20,8 @@ _CURES = {
 }
 
 
-class Row(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Row:
     where: str
     index: str
     id: str
@@ -30,6 +30,9 @@ class Row(NamedTuple):
     rank: str
     prediction: str
     rival: str
+
+
+_CELLS = [entry.name for entry in fields(Row)[1:]]
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,7 @@ def read_tables(path: PathLike) -> Iterator[Table]:
 def _table(grid: Grid, path: PathLike, unit: str) -> Table:
     grid.require_once(("label", "index", "id"), path)
     # A ranking that was given a `label` column has its classes' names in columns of their own.
-    names = [f"{name}_name" if f"{name}_name" in grid.header else name for name in Row._fields[1:]]
-    rows = map(Row._make, zip([f"{path}, {unit} {line}" for line in grid.lines], *map(grid.column, names), strict=True))
+    names = [f"{name}_name" if f"{name}_name" in grid.header else name for name in _CELLS]
+    rows = map(Row, [f"{path}, {unit} {line}" for line in grid.lines], *map(grid.column, names))
     others = [name for name in grid.header if name and name not in OUR_COLUMNS and any(map(tidy, grid.column(name)))]
     return Table(list(rows), others, grid.is_csv, grid.guessed_encoding)

@@ -59,7 +59,8 @@ def write_sheet(
     if isinstance(ranking, Ranking):
         order, folder, number = ranking.order, None, 0
     else:
-        ranking, order, folder, number = ranking.ranking, ranking.next(1.0), ranking.folder, ranking.dataloader_idx
+        order, folder, number = ranking.next(1.0), ranking.folder, ranking.dataloader_idx
+        ranking = ranking.ranking
     table = ranking.table
     shown = None if texts is None else by_position(texts, len(table.score), "`texts`")
     previews, _ = given_or_stored(table, pool, None, preview, folder, number, PICTURE_SIDE)

@@ -19,13 +19,13 @@ from lightning_dufp.ranking.curve import (
 
 
 def check_shapes(scores: Tensor | ArrayLike, faults: Tensor | ArrayLike) -> tuple[Tensor, Tensor]:
-    scores, faults = torch.atleast_1d(as_tensor(scores, "scores"), as_tensor(faults, "faults"))
-    if scores.ndim != 1 or scores.shape != faults.shape:
+    values, flags = torch.atleast_1d(as_tensor(scores, "scores"), as_tensor(faults, "faults"))
+    if values.ndim != 1 or values.shape != flags.shape:
         raise DuFPError(
-            f"`scores` and `faults` must both have the shape (inputs,), not {tuple(scores.shape)} and "
-            f"{tuple(faults.shape)}. Give one score and one flag for each input."
+            f"`scores` and `faults` must both have the shape (inputs,), not {tuple(values.shape)} and "
+            f"{tuple(flags.shape)}. Give one score and one flag for each input."
         )
-    return scores.double(), faults.to(scores.device, torch.float64)
+    return values.double(), flags.to(values.device, torch.float64)
 
 
 def detection_curve(scores: Tensor | ArrayLike, faults: Tensor | ArrayLike) -> Tensor:

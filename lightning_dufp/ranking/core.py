@@ -89,7 +89,8 @@ class Ranking(Fields[Tensor]):
     @classmethod
     def from_table(cls, table: RankingTable) -> "Ranking":
         values: dict[str, Any] = {entry.name: getattr(table, entry.name) for entry in fields(Fields)}
-        return cls(**values | {name: torch.from_numpy(x) for name, x in values.items() if isinstance(x, np.ndarray)})
+        values.update((name, torch.from_numpy(x)) for name, x in values.items() if isinstance(x, np.ndarray))
+        return cls(**values)
 
     def __len__(self) -> int:
         return len(self.order)
@@ -168,7 +169,8 @@ class Ranking(Fields[Tensor]):
 
     def _unordered_table(self) -> RankingTable:
         values: dict[str, Any] = {entry.name: getattr(self, entry.name) for entry in fields(Fields)}
-        return RankingTable(**values | {name: _as_array(x) for name, x in values.items() if isinstance(x, Tensor)})
+        values.update((name, _as_array(x)) for name, x in values.items() if isinstance(x, Tensor))
+        return RankingTable(**values)
 
     def _placed_at(self, positions: Tensor, size: int) -> "Ranking":
         """Move row i to pool position ``positions[i]``."""
@@ -199,5 +201,3 @@ class Ranking(Fields[Tensor]):
 
     def _curve(self, labels: Tensor | ArrayLike) -> Tensor:
         return torch.from_numpy(self.table.curve(self._checked(labels).numpy()))
-
-    _class_name = Fields.class_name

@@ -86,7 +86,7 @@ def read_ranking(path: files.PathLike) -> RankingTable:
     if not files.is_file(path):
         raise DuFPError(f"There is no ranking at {path}. {_CURE}")
     require_not(path, "a ranking", (Kind.RANKING, Kind.SHEET, Kind.TEXT, Kind.EMPTY), _CURE)
-    doubtful = []
+    doubtful: list[RankingTable] = []
     try:
         for table, guessed in _readings(files.local_copy(path).read_bytes(), path):
             facts = _facts(table, path)
@@ -149,7 +149,7 @@ def _facts(table: Columns, path: files.PathLike) -> dict[str, Any]:
 
 
 def _ranking(table: Columns, facts: dict[str, Any]) -> RankingTable:
-    numbers = {
+    numbers: Columns = {
         name: np.asarray(table[name], np.float64 if name in FLOATS else np.int64)
         for name in (*FLOATS, *INTEGERS)
         if name in table or name in _REQUIRED

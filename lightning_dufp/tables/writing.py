@@ -100,7 +100,7 @@ def _floats(column: NDArray[np.number]) -> Bytes:
     digits = _digits(_scaled(sizes, _FLOAT_POWERS[places]), _PLACES + 1)
     cells = np.zeros((len(values), _FLOAT_WIDTH), np.uint8)
     cells[:, 0] = (values < 0) * ord("-")
-    for count in np.flatnonzero(np.bincount(places)):
+    for count in np.flatnonzero(np.bincount(places)).tolist():
         rows, point = np.flatnonzero(places == count), _PLACES + 1 - count
         first = min(point - 1, _PLACES + 1 - _DIGITS)
         chosen = digits[rows]

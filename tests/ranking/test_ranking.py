@@ -123,7 +123,7 @@ def test_varied_picks_pass_over_near_duplicates():
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])
 def test_files_at_a_url(ranking, tmp_path, monkeypatch, suffix):
     monkeypatch.setenv("LIGHTNING_DUFP_CACHE", str(tmp_path))
-    for saved in (replace(ranking, ids=["a\rb\r\n\0"] * 101), ranking):
+    for saved in (replace(ranking, ids=["a\rb\r\n\0" + "\x01" * 99] * 101), ranking):
         saved.save(url := f"memory://{tmp_path.name}/ranking.{suffix}")
         assert_same(Ranking.load(url), saved)
 

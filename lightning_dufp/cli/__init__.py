@@ -32,14 +32,15 @@ def parse(argv: Sequence[str]) -> Namespace:
     parser = ArgumentParser(prog="lightning-dufp", description="Rank a classifier's likeliest faults, and label them.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    chosen = next((word for word in argv if not word.startswith("-")), None)
-    for name, purpose in COMMANDS.items():
-        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
-        if name == chosen:
-            module = import_module(f"{__name__}.{name.replace('-', '_')}")
-            module.add_arguments(command)
-            command.set_defaults(run=module.run)
-    return parser.parse_args(argv)
+    parsers = {
+        name: commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        for name, purpose in COMMANDS.items()
+    }
+    name = parser.parse_args(argv[:1]).command
+    module = import_module(f"{__name__}.{name.replace('-', '_')}")
+    module.add_arguments(parsers[name])
+    # Intermixed, so that sheets may come after an option too.
+    return parsers[name].parse_intermixed_args(argv[1:], Namespace(run=module.run))
 
 
 def main(argv: Sequence[str] | None = None) -> int:

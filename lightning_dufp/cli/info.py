@@ -29,8 +29,8 @@ def run(arguments: Namespace) -> None:
         print_json(facts)
         return
     for name, value in facts.items():
-        if value not in (None, [], {}):
-            print(f"{name.replace('_', ' ')}: {_shown(value)}")
+        if value not in (None, [], {}):  # A bank's facts, which have no `kind`, keep the form that scripts know.
+            print(f"{name.replace('_', ' ')}: {_shown(value) if 'kind' in facts else value}")
 
 
 def _shown(value: object) -> str:

@@ -19,7 +19,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     from lightning_dufp.cli.inputs import read_pool
-    from lightning_dufp.cli.runs import is_run, open_ranking
+    from lightning_dufp.cli.runs import is_run, open_previews, open_ranking
     from lightning_dufp.kinds import Kind, require_replaceable
 
     output, sheets = arguments.output, arguments.labels or []
@@ -29,15 +29,18 @@ def run(arguments: Namespace) -> None:
         adding = command_line("add", arguments, *sheets)
         raise DuFPError(f"A run's report shows the run's own labels. Leave out --labels, and first run: {adding}")
 
-    from lightning_dufp import Ranking, Review, read_labels, write_report
+    from lightning_dufp import Ranking, Review, read_labels
+    from lightning_dufp.reporting.page import write_page
+    from lightning_dufp.reporting.previews import SIDE
+    from lightning_dufp.reporting.results import Results
 
-    subject: Ranking | Review
-    if is_run(arguments):
-        subject = Review.open(arguments.folder, arguments.dataloader_idx)
-        ranking = subject.ranking
+    review = Review.open(arguments.folder, arguments.dataloader_idx) if is_run(arguments) else None
+    if review is not None:
+        ranking, labels = review.ranking, review.labels
     else:
-        subject = ranking = Ranking.from_table(open_ranking(arguments))
-    pool, reference = read_pool(arguments, ranking)
-    labels = read_labels(sheets, ranking, force=arguments.force) if sheets else None
-    write_report(subject, output, pool=pool, reference=reference, labels=labels, n=arguments.n)
+        ranking = Ranking.from_table(open_ranking(arguments))
+        labels = read_labels(sheets, ranking, force=arguments.force)
+    previews = open_previews(arguments, ranking.table, *read_pool(arguments, ranking), SIDE)
+    results = Results({ranking.ranker: ranking}, labels if review is not None or sheets else None)
+    write_page(results, output, *previews, arguments.n, review)
     print(f"Wrote {output}.")

@@ -1,13 +1,20 @@
 """Opens what RUN names: a run's folder with its labels, or a ranking's file alone."""
 
+import re
 from argparse import Namespace
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from lightning_dufp import files
 from lightning_dufp.errors import DuFPError, warn
 from lightning_dufp.ranking.file import read_ranking
 from lightning_dufp.ranking.table import RankingTable
+from lightning_dufp.review.folder import RunFolder
 from lightning_dufp.review.session import Session
 from lightning_dufp.review.store import FILE_NAME
+
+if TYPE_CHECKING:
+    from lightning_dufp.reporting.previews import Previews
 
 
 def is_run(arguments: Namespace) -> bool:
@@ -39,3 +46,20 @@ def open_either(arguments: Namespace, prefer_run: bool = False) -> tuple[Ranking
         session = open_session(arguments)
         return session.ranking, session
     return open_ranking(arguments), None
+
+
+def open_previews(
+    arguments: Namespace,
+    ranking: RankingTable,
+    pool: Sequence[object] | None,
+    reference: Sequence[object] | None,
+    side: int,
+) -> tuple["Previews", "Previews"]:
+    """Of the pool and of the reference data: those given, or else those stored in the run."""
+    from lightning_dufp.reporting.stored import given_or_stored
+
+    # Any other ranking that lies in a run's folder has nothing to do with its previews.
+    if not is_run(arguments) and not re.fullmatch(r"ranking(_\d+)?\.(csv|parquet)", files.name_of(arguments.folder)):
+        return given_or_stored(ranking, pool, reference, None, side=side)
+    run = RunFolder.find(arguments.folder, arguments.dataloader_idx)
+    return given_or_stored(ranking, pool, reference, None, run.place, run.dataloader_idx, side)

@@ -33,10 +33,9 @@ def run(arguments: Namespace) -> None:
     import numpy as np
 
     from lightning_dufp.cli.inputs import read_array, read_list, read_pool
-    from lightning_dufp.cli.runs import open_either
+    from lightning_dufp.cli.runs import open_either, open_previews
     from lightning_dufp.labelling.matching import match_sheets
     from lightning_dufp.labelling.writing import PICTURE_SIDE, next_positions, require_writable, write_picks
-    from lightning_dufp.reporting.stored import given_or_stored, load_previews
 
     if arguments.random and (arguments.labelled or arguments.varied):
         raise DuFPError("A random draw takes no --labelled or --varied. Put earlier sheets in the run with `add`.")
@@ -50,12 +49,7 @@ def run(arguments: Namespace) -> None:
     texts = read_list(arguments.texts, "texts", len(ranking.score)) if arguments.texts else None
     if texts is None and files.suffix_of(output) == ".csv" and pool is not None and len(pool):
         texts = pool if isinstance(pool[0], str) else None  # In place of a picture, a CSV file can show its path.
-    if session is not None:
-        previews, _ = given_or_stored(ranking, pool, None, None, session.folder, session.dataloader_idx, PICTURE_SIDE)
-    elif pool is not None:
-        previews, _ = given_or_stored(ranking, pool, None, None, side=PICTURE_SIDE)
-    else:
-        previews, _ = load_previews(ranking, arguments.folder)
+    previews, _ = open_previews(arguments, ranking, pool, None, PICTURE_SIDE)
 
     if session is not None and arguments.random:
         positions = _draw(session, arguments.n, arguments.seed)
@@ -92,7 +86,8 @@ def _next_steps(arguments: Namespace, picks: "Picks", in_run: bool) -> list[str]
             f"{output}, label the tasks, and export them as JSON or CSV."
         ]
     else:
-        lines = [f'{wrote} Fill in its `label` column{" from the top down" * picks.blind}; "skip" means no label.']
+        how = " from the top down, and leave none out" if picks.blind else ', or write "skip" where you cannot tell'
+        lines = [f"{wrote} Fill in its `label` column{how}."]
     if picks.pictures and suffix == ".csv":
         lines.append("A CSV file cannot show the pictures. To see them, give -o a name that ends in .xlsx.")
     filled = "export.json" if suffix == ".json" else output

@@ -54,7 +54,7 @@ def test_rounds_of_picks(command, place, tmp_path, monkeypatch):
     second = fill("sheet.csv", TRUTH)
     assert second == review.next(30).tolist() != RANKING.order[40:70].tolist()
     assert json.loads(command(f"evaluate {run} --json"))["faults"] == WRONG[first].sum()
-    assert json.loads(command(f"evaluate {run} sheet.csv --json"))["faults"] == WRONG[first + second].sum()
+    assert json.loads(command(f"evaluate {run} --json sheet.csv"))["faults"] == WRONG[first + second].sum()
     assert json.loads(command(f"info {run} --json"))["labelled"] == 40
 
     command(f"report {run} -o '{folder}/report.html'")
@@ -119,6 +119,8 @@ def test_a_ranking_alone_says_that_it_leaves_the_store_out(command):
     command("select run/ranking.csv -n 3")
     assert "are not used" in command.warnings
     assert fill("sheet.csv", TRUTH) == RANKING.top(3).tolist()
+    command("report run/ranking.csv")
+    assert TEXTS[RANKING.order[0]] in Path("report.html").read_text(encoding="utf-8")
 
 
 def test_stored_pictures_reach_the_workbook(command):

@@ -12,6 +12,7 @@ import torch.nn.functional as F
 from torch import nn
 from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
 
+from lightning_dufp import DuFPCallback
 from tests import reference
 
 WIDTH, CLASSES = 8, 4
@@ -163,3 +164,32 @@ def step_of_warning(trainer, pattern, run):
     assert trainer.state.finished
     assert steps, f"no warning matched {pattern}"
     return steps[0]
+
+
+def variant(base=Net, like=None, **members):
+    """A model with other methods, and with the weights of ``like``."""
+    model = type("Variant", (base,), members)()
+    if like is not None:
+        model.load_state_dict(like.state_dict(), strict=False)
+    return model
+
+
+def rank(folder, model, pool=None, train=None, val=None, callbacks=(), trainer_options=None, **options):
+    """Fit if there is a ``train`` loader, and predict. With none, the bank is of TRAIN. Returns the callback."""
+    options = {"report": False} | ({"reference": loader(*TRAIN)} if train is None else {}) | options
+    trainer = make_trainer(folder, dufp := DuFPCallback(**options), *callbacks, **trainer_options or {})
+    if train is not None:
+        trainer.fit(model, train, val)
+    dufp.returned = trainer.predict(model, loader(POOL[0]) if pool is None else pool)
+    return dufp
+
+
+def verdict(dufp, topic):
+    return dufp.ranking.checks[topic].verdict.value
+
+
+# For a test in which DuFP should have nothing to warn of but the toys' drift and their weak models.
+SILENT = pytest.mark.filterwarnings(
+    "error::lightning_dufp.errors.DuFPWarning",
+    "ignore:.*(drifted|gets only|DeepGini|as placeholders):lightning_dufp.errors.DuFPWarning",
+)

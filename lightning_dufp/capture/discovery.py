@@ -237,6 +237,8 @@ class _Step:
         call = self._last.get(module) if flat else None
         pairs = zip(flat.items(), call.originals, strict=True) if call else ()
         options = {path: x for (path, x), original in pairs if not self._is_feature(x, original, heads)}
+        if len(heads) > 1:  # One head's own scores are not the result of all.
+            options = {k: x for k, x in options.items() if not any(follows(x, self._output(name)) for name in heads)}
         path = self._best(options, logits)
         return None if path is None else Output(module, path)
 

@@ -67,18 +67,31 @@ def extract(seen: Seen, wiring: Wiring, modules: Mapping[str, nn.Module]) -> Cap
         rows = len(last[0])
     folder = _Folder(rows, heads[0] if heads else [], next(iter(sources), None) if scores is None else scores)
 
-    outputs = [mean_of_passes(torch.cat([folder(calls, "the head") for calls in heads]))] if heads else []
+    # A model may sort its rows, and put only its result back in order.
+    results = sources or ([] if scores is None else [scores])
+    is_paired = len(heads) == 1 and len(heads[0]) == len(results)
+    orders = [_order_of(*pair) for pair in zip(results, heads[0], strict=True)] if is_paired else []
+    if is_paired and sources and scores is not None and len(results) == 1 and orders[0] is None:
+        orders = [_order_of(scores, heads[0][0])]
+
+    def in_order(calls: list[Tensor]) -> list[Tensor]:
+        pairs = zip(calls, orders if len(orders) == len(calls) else [None] * len(calls), strict=True)
+        return [x if order is None or len(order) != len(x) else x[order] for x, order in pairs]
+
+    outputs = [mean_of_passes(torch.cat([folder(in_order(calls), "the head") for calls in heads]))] if heads else []
     outputs += [mean_of_passes(folder(sources, "the model"))] if sources else []
     outputs += [] if scores is None else [scores.to(outputs[0].device if outputs else scores.device, copy=True)]
     if wiring.layer is None:
         later = sources or outputs[-1:]
-        parts = [folder(_head_inputs(seen.ran(name), modules[name], later), repr(name)) for name in wiring.inputs]
+        parts = [
+            folder(in_order(_head_inputs(seen.ran(name), modules[name], later)), repr(name)) for name in wiring.inputs
+        ]
         views = torch.cat(parts, 2) if len(parts) > 1 else parts[0]
     else:
-        views = folder([_layer_output(call, wiring.layer) for call in seen.ran(wiring.layer)], repr(wiring.layer))
+        views = folder(
+            in_order([_layer_output(call, wiring.layer) for call in seen.ran(wiring.layer)]), repr(wiring.layer)
+        )
     passes = max(folder.count(calls) for calls in (*heads, sources, outputs[:1]))
-    if heads and len(views) == 1 and len(outputs) > 1 and (order := _order_of(outputs[-1], outputs[0])) is not None:
-        views, outputs[0] = views[:, order], outputs[0][order]
 
     layers = [views, *(folder(_pooled(seen, name), repr(name)) for name in wiring.earlier)]
     for name, layer in zip((wiring.layer, *wiring.earlier), layers, strict=True):
@@ -139,10 +152,10 @@ class _Folder:
 
 
 def _order_of(result: Tensor, head: Tensor) -> Tensor | None:
-    """A model may sort its rows and put only its result back in order. Then this finds the head's row for each."""
+    """The head's row for each row of ``result``, where they are not in the same order."""
     if result.shape != head.shape or not 1 < len(head) <= _MAX_MATCHED_ROWS:
         return None
-    result, head = result.float(), head.float()
+    result, head = result.float().to(head.device), head.float()
     tolerance, columns = 1e-6, slice(0, 8)
     order = own = torch.arange(len(head), device=head.device)
     for form in (head, head.softmax(1), head.log_softmax(1)):

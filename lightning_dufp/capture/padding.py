@@ -1,6 +1,6 @@
 """Which positions of a batch of sequences are real, and which are padding."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import torch
 from torch import Tensor
@@ -24,15 +24,28 @@ class Padding:
         """True at the real positions, or None where nothing tells."""
         if (rows, steps) not in self._masks:
             guesses = [guess for given in self._given if (guess := _guess(*given, rows, steps)) is not None]
+            guesses += self._from_lengths(rows, steps)
             self._masks[rows, steps] = min(guesses, key=lambda guess: guess[0])[1] if guesses else None
         return self._masks[rows, steps]
+
+    def _from_lengths(self, rows: int, steps: int) -> Iterator[tuple[int, Tensor]]:
+        """Whole numbers are lengths if an input holds one and the same value beyond them, and only there."""
+        given = [x for _, x, _ in self._given]
+        inputs = [x for x in given if x.shape[:2] == (rows, steps)]
+        for lengths in (x for x in given if x.shape == (rows,) and not x.is_floating_point()):
+            real = torch.arange(steps, device=lengths.device) < lengths[:, None]
+            if (lengths == steps).all():
+                yield 3, real
+            if not _pads_the_end(real):
+                continue
+            for values in (x.reshape(rows, steps, -1) for x in inputs if x.device == real.device):
+                is_pad = (values == values[~real][0]).all(2)
+                if is_pad[~real].all() and is_pad[real].float().mean() < 0.1:
+                    yield 3 if lengths.max() == steps else 4, real
 
 
 def _guess(name: str, given: Tensor, pad_id: int | None, rows: int, steps: int) -> tuple[int, Tensor] | None:
     """A mask after its rank: the lower the rank, the more surely the tensor was meant as one."""
-    if given.shape == (rows,):
-        are_lengths = not given.is_floating_point() and int(given.max()) == steps and int(given.min()) > 0
-        return (3, torch.arange(steps, device=given.device) < given[:, None]) if are_lengths else None
     if given.ndim == 3 and given.shape[::2] == (rows, steps) and given.shape[1] != steps:
         given = given.transpose(1, 2)
     if given.shape[:2] != (rows, steps):
@@ -47,7 +60,7 @@ def _guess(name: str, given: Tensor, pad_id: int | None, rows: int, steps: int) 
         real = _real_side(given != 0)
         return (1, real) if _pads_the_end(real) or _pads_the_end(real.flip(1)) else None
     real = (given != 0).any(2) if given.ndim == 3 else given != 0
-    return (4, real) if _pads_the_end(real) else None
+    return (5, real) if _pads_the_end(real) else None
 
 
 def _real_side(marked: Tensor) -> Tensor:

@@ -2,16 +2,32 @@ import copy
 import pickle
 import random
 import sys
+import warnings
 
 import numpy as np
 import pytest
+import pytorch_lightning as pl
 import torch
 import torchmetrics
 from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader, Dataset
 
 from lightning_dufp import DuFP, DuFPCallback, DuFPError, DuFPWarning, Ranking
-from tests.toys import POOL, TRAIN, VAL, Net, assert_matches, expected, fit, has_hooks, loader, make_trainer, trained
+from tests.toys import (
+    POOL,
+    TRAIN,
+    VAL,
+    Net,
+    assert_matches,
+    expected,
+    fit,
+    has_hooks,
+    loader,
+    make_trainer,
+    rank,
+    trained,
+    variant,
+)
 
 
 class Noisy(Dataset):
@@ -177,3 +193,155 @@ def test_a_full_disk_keeps_the_earlier_files(tmp_path):
     assert sum("could not write" in str(warning.message) for warning in caught) == 2
     assert {path: path.read_bytes() for path in (tmp_path / "dufp").iterdir()} == before
     assert_matches(dufp.ranking, expected(model, pool=VAL[0]))
+
+
+class Meter:
+    rows = 0
+
+
+class Keeping(Net):
+    """Its steps preprocess, so only a step will do; and they keep state in every way that comes to mind."""
+
+    def __init__(self, file):
+        super().__init__()
+        self.counts, self.meter, self.nested, self.file = np.zeros(4), Meter(), {"seen": [[]]}, file
+        self.accuracy, self.generator = torchmetrics.Accuracy("multiclass", num_classes=4), torch.Generator()
+        self.later = lambda rows: self.nested["seen"][0].append(rows)
+
+    def validation_step(self, batch, batch_idx):
+        live = copy.deepcopy(self.state_dict())
+        self.load_state_dict({name: value * 2 for name, value in live.items()})
+        logits = self(batch[0] + 0 * torch.randn(1, generator=self.generator))
+        self.counts += logits.argmax(1).bincount(minlength=4).numpy()
+        self.meter.rows += len(logits)
+        self.later(len(logits))
+        self.file.write(f"{len(logits)}\n")
+        self.accuracy.update(logits, batch[1])  # It fails on a batch with no labels, before the weights are back.
+        self.load_state_dict(live)
+
+    def predict_step(self, batch, batch_idx):
+        self.validation_step(batch, batch_idx)
+
+
+def test_steps_that_keep_state_and_swap_weights(tmp_path):
+    def run(*callbacks):
+        torch.manual_seed(0)
+        with (tmp_path / "rows.txt").open("w") as file:
+            model = fit(trainer := make_trainer(tmp_path, *callbacks), Keeping(file))
+            trainer.predict(model, loader(*POOL))
+        state = (
+            model.counts.tolist(),
+            model.meter.rows,
+            model.nested,
+            model.accuracy.compute(),
+            model.generator.get_state(),
+        )
+        return (model.state_dict(), *state), (tmp_path / "rows.txt").read_text()
+
+    ours, theirs = run(dufp := DuFPCallback()), run()
+    torch.testing.assert_close(ours[0], theirs[0], rtol=0, atol=0)
+    assert ours[1] == theirs[1]
+    assert len(dufp.ranking) == 101
+
+
+def test_a_step_that_fails_halfway_leaves_the_weights(tmp_path, model):
+    def validation_step(self, batch, batch_idx):
+        assert self.head.weight.data_ptr() == model.head.weight.data_ptr()  # There is no second copy.
+        tried.append(self.head.weight.data.zero_())
+        raise RuntimeError("halfway")
+
+    tried, model = [], variant(like=model, validation_step=validation_step, predict_step=lambda self, x, i: self(x * 1))
+    want = expected(model)
+    dufp = rank(tmp_path, model, DataLoader(POOL[0], 16), reference=loader(TRAIN[0], TRAIN[1]), forward=None)
+    assert_matches(dufp.ranking, want)
+    with pytest.raises(DuFPError, match="halfway"):
+        rank(tmp_path, model, DataLoader(POOL[0], 16), forward=lambda module, batch: module.validation_step(batch, 0))
+    assert tried
+    assert_matches(dufp.ranking, expected(model))
+
+
+def test_a_loader_that_is_in_use_gets_no_second_iterator(tmp_path):
+    class Counting(DataLoader):
+        started = 0
+
+        def __iter__(self):
+            self.started += 1
+            return super().__iter__()
+
+    def run(*callbacks):
+        torch.manual_seed(0)
+        train = Counting(loader(*TRAIN).dataset, 16, shuffle=True, num_workers=1, persistent_workers=True)
+        make_trainer(tmp_path, *callbacks).fit(model := Net(), train)
+        return model.state_dict(), train.started, next(iter(train))
+
+    torch.testing.assert_close(run(DuFPCallback()), run(), rtol=0, atol=0)
+
+
+def test_a_stream_that_can_be_read_once_is_left_to_its_owner(tmp_path):
+    def run(*callbacks):
+        torch.manual_seed(0)
+        batches = (batch for batch in list(loader(*TRAIN)) * 3)
+        make_trainer(tmp_path, *callbacks, max_steps=5).fit(model := Net(), batches)
+        return model.state_dict(), next(batches)
+
+    with pytest.warns(DuFPWarning, match=r"only once.*reference="):
+        torch.testing.assert_close(run(DuFPCallback()), run(), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("source", ["train_epoch", "validation"])
+def test_other_callbacks_meet_nothing_of_ours(tmp_path, source):
+    hooks = [name for name in vars(pl.Callback) if name.startswith("on_") and name != "on_exception"]
+    nested = []
+
+    def meddle(self, trainer, module, *args, **kwargs):
+        assert not has_hooks(module)
+        assert b"lightning_dufp" not in pickle.dumps((module.body, trainer.precision_plugin))
+        if trainer.predicting and trainer.predict_loop.batch_progress.current.ready == 2 and not nested:
+            with torch.inference_mode(False), torch.enable_grad():
+                nested.append(fit(make_trainer(tmp_path / "nested", dufp, max_epochs=1), Net(seed=5)))
+
+    meddler, dufp = type("Meddler", (pl.Callback,), dict.fromkeys(hooks, meddle)), DuFPCallback(reference=source)
+    trainer = make_trainer(tmp_path, meddler(), dufp, meddler(), max_epochs=1)
+    trainer.predict(model := fit(trainer, Net()), loader(*POOL))
+    assert nested
+    if source == "validation":
+        assert_matches(dufp.ranking, expected(model, VAL))
+
+
+def test_checkpoints_differ_by_our_key_alone(tmp_path):
+    def run(name, *callbacks):
+        torch.manual_seed(0)
+        fit(trainer := make_trainer(tmp_path, *callbacks), Net())
+        trainer.save_checkpoint(tmp_path / name)
+        return torch.load(tmp_path / name, weights_only=True)
+
+    ours, theirs = run("ours", DuFPCallback()), run("theirs")
+    assert ours.pop("lightning_dufp") == {"format": 1, "folders": {"dufp": str(tmp_path / "dufp")}}
+    assert repr(ours) == repr(theirs)
+
+
+def test_fit_goes_on_where_warnings_are_errors(tmp_path, caplog):
+    trainer = make_trainer(tmp_path, DuFPCallback(labels="nowhere"))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", DuFPWarning)
+        fit(trainer, Net())
+    assert trainer.state.finished
+    assert "labels=" in caplog.text
+    caplog.clear()
+
+
+def test_a_compiled_backbone_stays_compiled(tmp_path):
+    rows, model = [], Net()
+    torch._dynamo.reset()
+
+    def backend(graph, inputs):
+        return lambda *args: rows.append(len(out := graph(*args)) and len(out[0])) or out
+
+    body, model.body = model.body, torch.compile(model.body, backend=backend, dynamic=False)
+    trainer = make_trainer(tmp_path, dufp := DuFPCallback())
+    fit(trainer, model)
+    rows.clear()
+    trainer.predict(model, loader(POOL[0]))
+    assert sum(rows) == 101
+    model.body = body
+    assert_matches(dufp.ranking, expected(model))

@@ -15,6 +15,7 @@ from lightning_dufp.trainer.reference.trials import Success
 
 _SET_REFERENCE = "Set `reference=` to a DataLoader of the rows that training used"
 _ENOUGH_TO_JUDGE = 50
+_CLOSER = 0.25  # In the units of `Moments.distance`.
 
 
 def check_items(reader: Reader, collate: Collate, findings: Findings) -> None:
@@ -75,7 +76,7 @@ def best_prepared(options: Sequence[Iterable[Success]], target: Moments, finding
     for other in firsts[1:]:
         assert best is not None
         ours, theirs = (x.trial.moments.distance(target) for x in (best, other))
-        if theirs < min(ours / 2, 1) and ours > (1 if other.sample.is_random else 0.25):
+        if theirs < min(ours - _CLOSER, 1) and (ours > 1 or not other.sample.is_random):
             best = other
     if best is not None and best is not firsts[0]:
         findings.repaired(

@@ -178,6 +178,7 @@ class Mirror:
     same_logits: bool = True
     subset: Trial | None = None
     rows: Tensor | None = None
+    same_weights: bool = True
 
     def routes(self, labelled: object, labels: Path | None) -> list[Route]:
         return self.route.adapted(self.batch, labelled, labels)
@@ -195,10 +196,12 @@ def find_mirror(
         if mirror is not None and mirror.likeness is Likeness.EXACT:
             return mirror
         near = near or mirror
-    if step is not None and not observed.was_random and (near is None or captured.views is None):
+    if step is not None and not observed.was_random:
         mirror = _compare(box, own_step(step, observed), observed, captured, wiring)
         if mirror is not None and mirror.likeness is Likeness.EXACT:
-            return mirror
+            # Passes that are only views of the input share the bank of the plain input.
+            is_averaged = near is not None and captured.views is not None and near.same_weights
+            return replace(near, subset=mirror.subset, rows=mirror.rows) if near and is_averaged else mirror
     return near
 
 
@@ -228,7 +231,7 @@ def _compare(box: Sandbox, route: Route, observed: Observed, captured: Captured,
         if real.entry is not None and trial.seen.entry is not None and trial.seen.entry_module == real.entry_module:
             entry = real.entry.cpu()[rows] if len(real.entry) == count else real.entry
             if agreement.error(trial.seen.entry[:, None], entry[:, None]) <= allowed or captured.views is not None:
-                near = Mirror(route, Likeness.SAME_INPUT, observed.batch, same_logits=False)
+                near = Mirror(route, Likeness.SAME_INPUT, observed.batch, same_logits=False, same_weights=same_weights)
                 if observed.was_random or not same_weights or captured.views is not None:
                     break  # That explains the difference, so more rows would show nothing new.
     return near

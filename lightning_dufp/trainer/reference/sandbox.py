@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import torch
 from pytorch_lightning import Trainer
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from lightning_dufp import compat
 from lightning_dufp.capture import trees
@@ -58,13 +59,14 @@ class Sandbox:
                 vars(inner).update(log=_ignore, log_dict=_ignore)
         self.modules = named_modules(self.module)
         self._flags = [(inner, inner.training) for inner in self.module.modules()]
-        self._is_live = True
+        self._is_live: bool | None = True
         self._guard, self._tried = WriteGuard(copier.shared_tensors), list[Route]()
         if checkpoint is not None:
             self._load(checkpoint)
         if any(x.device != self.device for x in self.module.parameters()) and not _is_spread(self.module):
             with torch.inference_mode(False):  # After its loops, Lightning has moved the model back to the CPU.
                 self.module.to(self.device)
+        self._weights = [(weight, weight.data) for weight in self.module.parameters() if not is_lazy(weight)]
 
     def _load(self, checkpoint: dict[str, Any]) -> None:
         with seeded(), torch.inference_mode(False):
@@ -126,10 +128,14 @@ class Sandbox:
                 returned = self._call(route, batch)
         except BaseException:
             self._guard.restore()
+            for weight, data in self._weights:
+                weight.data = data
             self._tried = [other for other in self._tried if other != route]
             raise
         finally:
             tap.unhook()
+            if route.kind in (Kind.STEP, Kind.CUSTOM):
+                self._is_live = None  # It may have switched dropout on.
         seen = tap.stop(returned)
         seen.batch = parts
         return seen
@@ -145,10 +151,10 @@ class Sandbox:
         )
 
     def _set_mode(self, live: bool) -> None:
-        if live and not self._is_live:
+        if live and self._is_live is not True:
             for inner, training in self._flags:
                 inner.training = training
-        elif self._is_live and not live:
+        elif not live and self._is_live is not False:
             self.module.eval()
         self._is_live = live
 

@@ -83,7 +83,8 @@ class Sample:
         """Find the labels, and read those of the rows that were run."""
         reader, rows = LabelReader(self.getter, required=True), trees.likely_rows(self.more)
         if trees.likely_rows(self.few) == len(captured) and rows is not None:
-            reader.read(self.more, rows, captured.width)
+            with suppress(DuFPError):  # The few rows will show the same trouble, if it is real.
+                reader.read(self.more, rows, captured.width)
         labels = LabelReader(reader.getter, required=True)
         found = labels.read(self.few, len(captured), captured.width)
         assert found is not None

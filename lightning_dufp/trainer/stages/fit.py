@@ -62,7 +62,8 @@ class FitRun(Validating):
             check_request(module, self.request)
             if self.validation_is_bank and not self.training.validation:
                 raise DuFPError(
-                    "reference='validation' needs a validation loader and a `validation_step`. Add them, or use 'train'."
+                    "reference='validation' needs a validation loader and a `validation_step`. "
+                    "Add them, or use 'train'."
                 )
             self._is_doomed = False
         if self._captures_training and self._is_compiled:
@@ -233,7 +234,7 @@ class FitRun(Validating):
         if checkpoint is None:
             return False
         box = self.processes.together(lambda: Sandbox(self.trainer, self.settings, checkpoint))
-        del checkpoint
+        checkpoint.clear()
         if (best := self.processes.decide(lambda: fingerprint(box.module))) == last:
             return False
         log.info("DuFP builds a bank for the best checkpoint. `bank_for=` chooses which banks are built.")

@@ -54,9 +54,9 @@ class Validating(Run):
                 self.capture = EpochCapture(self.trainer, self.settings, tap, loader, not self.validation_is_bank)
 
     def before_validation_batch(self, loader_idx: int) -> None:
-        if (capture := self.capture) is not None and capture.error is None and loader_idx == 0:
-            if capture.is_new or not self.trainer.sanity_checking:
-                self.intercept(self.trainer.strategy, "validation_step", self._validation_step)
+        capture = self.capture if loader_idx == 0 else None
+        if capture is not None and capture.error is None and (capture.is_new or not self.trainer.sanity_checking):
+            self.intercept(self.trainer.strategy, "validation_step", self._validation_step)
 
     def _validation_step(self, step: Step, *args: object) -> object:
         capture = self.capture
@@ -117,10 +117,10 @@ class Validating(Run):
         """Build and save a bank, with its validation data. The main one goes to the rankers."""
         builder, bank, path = self.builder(box), None, None
         own = validation if self.validation_is_bank or not self.settings.bank_rankers else epoch
-        request = self.request if own is None or own.signature is None or own.tap.wiring is None else None
-        if request is None:  # A training epoch cannot be tried again, so its layers stand.
-            assert own is not None and own.tap.wiring is not None
-            request = replace(self.request, earlier=tuple(own.tap.wiring.earlier), axes=own.tap.wiring.earlier)
+        request = self.request
+        if own is not None and own.signature is not None and (wiring := own.tap.wiring) is not None:
+            # A training epoch cannot be tried again, so its layers stand.
+            request = replace(request, earlier=tuple(wiring.earlier), axes=wiring.earlier)
         with box.running():
             plan = builder.plan(request, lambda: self.hints(box), own)
             self.announce(plan.wiring)

@@ -8,15 +8,10 @@ from torch.utils.data import DataLoader, DistributedSampler, Subset, SubsetRando
 
 from lightning_dufp import DuFPCallback, DuFPError, DuFPWarning, Ranking
 from lightning_dufp.trainer.pool import scorer
-from tests.toys import POOL, TRAIN, VAL, Net, Records, Stream, assert_matches, expected, loader, make_trainer, trained
+from tests.toys import POOL, TRAIN, VAL, Net, Records, Stream, assert_matches, expected, loader, make_trainer
 
 DATASET = TensorDataset(*POOL)
 NAMES = [f"img_{row}.png" for row in range(101)]
-
-
-@pytest.fixture(scope="module")
-def model(tmp_path_factory):
-    return trained(tmp_path_factory.mktemp("model"))
 
 
 def rank(folder, model, pool, trainer_options=None, **options):

@@ -1,14 +1,15 @@
 """The bank always matches the weights."""
 
 import shutil
+from pathlib import Path
 
 import pytest
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import ModelCheckpoint, StochasticWeightAveraging
 
-from lightning_dufp import DuFP, DuFPCallback, DuFPError, Ranking
-from tests.toys import POOL, TRAIN, UNREAD, VAL, Net, assert_matches, expected, fit, loader, make_trainer, trained
+from lightning_dufp import DuFP, DuFPCallback, DuFPError, Ranking, bank_info
+from tests.toys import POOL, TRAIN, UNREAD, VAL, Data, Net, assert_matches, expected, fit, loader, make_trainer, trained
 
 
 def run_with_an_early_best(folder, source="train", **options):
@@ -115,7 +116,7 @@ import sys, torch
 pointer = torch.load("moved/checkpoints/full.ckpt", weights_only=True)["lightning_dufp"]
 assert len(repr(pointer)) < 400 and "lightning_dufp" not in sys.modules
 from lightning_dufp import DuFPCallback
-from tests.toys import POOL, Net, loader, make_trainer
+from tests.toys import Data, POOL, Net, loader, make_trainer
 for name in ("full", "bare"):
     make_trainer(name, DuFPCallback()).predict(Net(), loader(POOL[0]), ckpt_path=f"moved/checkpoints/{name}.ckpt")
 model = Net.load_from_checkpoint("moved/checkpoints/bare.ckpt")
@@ -126,3 +127,62 @@ make_trainer("named", DuFPCallback(bank="moved/dufp/bank.safetensors")).predict(
         ranking = Ranking.load(tmp_path / name / "dufp/ranking.csv")
         assert_matches(ranking, expected(model))
         assert ranking.fault_probability is not None
+
+
+@pytest.mark.parametrize("how", ["ckpt_path", "load_from_checkpoint", "datamodule with no data"])
+@pytest.mark.parametrize("weights_only", [False, True])
+def test_the_best_checkpoint_has_its_bank(tmp_path, how, weights_only):
+    path = run_with_an_early_best(tmp_path, save_weights_only=weights_only)[3]
+    best, trainer = Net.load_from_checkpoint(path), make_trainer(tmp_path, dufp := DuFPCallback(), logger=True)
+    if how == "load_from_checkpoint":
+        trainer.predict(best, loader(POOL[0]))
+    else:
+        bare = type("Bare", (Data,), {"setup": lambda self, stage: None})()
+        trainer.predict(Net(), loader(POOL[0]) if how == "ckpt_path" else bare, ckpt_path=path)
+    assert_matches(dufp.ranking, expected(best))
+    assert dufp.ranking.fault_probability is not None
+
+
+class Tracker(pl.loggers.Logger):
+    """Like W&B's, its folder is the same for all runs."""
+
+    name, version, save_dir = "project", None, None
+
+    def __init__(self, folder, version):
+        super().__init__()
+        self.save_dir, self.version = str(folder), version
+
+    def log_metrics(self, *args, **kwargs):
+        pass
+
+    log_hyperparams = log_metrics
+
+
+@pytest.mark.parametrize("kind", ["no logger", "tracker", "dirpath"])
+def test_runs_keep_their_banks(tmp_path, kind):
+    runs = []
+    for seed in range(3):
+        dufp = DuFPCallback(dirpath=tmp_path / "dufp" if kind == "dirpath" else None, report=False)
+        trainer = make_trainer(tmp_path, dufp, logger=kind == "tracker" and Tracker(tmp_path, f"run{seed}"))
+        runs.append((fit(trainer, Net(seed=seed)), dufp.bank_path))
+        trainer.save_checkpoint(tmp_path / f"{seed}.ckpt")
+    trainer.predict(runs[-1][0], loader(POOL[0]))
+    assert_matches(Ranking.load(tmp_path / "dufp/ranking.csv"), expected(runs[-1][0]))
+    assert bank_info(tmp_path / "dufp/bank.safetensors") == bank_info(runs[-1][1])
+    if kind == "tracker":
+        assert runs[0][1] == tmp_path / "project/run0/dufp/bank.safetensors"
+    for seed, (model, path) in enumerate(runs[:2]):
+        for dufp, ckpt_path in ((DuFPCallback(), tmp_path / f"{seed}.ckpt"), (DuFPCallback(bank=path), None)):
+            make_trainer(tmp_path / "later", dufp).predict(
+                Net() if ckpt_path else model, loader(POOL[0]), ckpt_path=ckpt_path
+            )
+            assert_matches(dufp.ranking, expected(model))
+
+
+def test_a_bank_of_the_first_release_survives_a_new_run_in_its_folder(tmp_path):
+    shutil.copytree(Path(__file__).parents[2] / "formats/v1", tmp_path, dirs_exist_ok=True)
+    fit(make_trainer(tmp_path, DuFPCallback()), Net(seed=7))
+    make_trainer(tmp_path, dufp := DuFPCallback()).predict(
+        model := Net(), loader(POOL[0]), ckpt_path=tmp_path / "model.ckpt"
+    )
+    assert_matches(dufp.ranking, expected(model))

@@ -1,9 +1,8 @@
 """The labelling loop's public face."""
 
-from collections.abc import Sequence
-from importlib import import_module
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -22,6 +21,9 @@ from lightning_dufp.review.estimate import Estimate
 from lightning_dufp.review.folder import RunFolder
 from lightning_dufp.review.progress import Progress
 from lightning_dufp.review.session import Entry, Session
+
+if TYPE_CHECKING:
+    from lightning_dufp.labelling.page import Server
 
 Features = Tensor | ArrayLike | Sequence[Tensor | ArrayLike]
 
@@ -176,14 +178,30 @@ class Review:
         positions, labels = self._session.hand_out(draws)
         return LabelledInputs(pool, positions.tolist(), labels.tolist())
 
-    def serve(self, pool: Indexable | None = None, **options: Any) -> Any:
-        """Start the labelling page in the background, and return its server.
+    def serve(
+        self,
+        pool: Indexable | None = None,
+        *,
+        reference: Indexable | None = None,
+        preview: Callable[[Any], Any] | None = None,
+        port: int = 0,
+        browser: bool = True,
+    ) -> "Server":
+        """Start the labelling page in the background, and print its address.
 
         Args:
             pool: The data set that was ranked. Without it the page shows the previews that the callback saved.
-            **options: Passed on to the page's server.
+            reference: The data set that made the bank, for showing the nearest examples.
+            preview: A function from a data set's item to an image or a text.
+            port: The port on this machine. 0 takes a free one.
+            browser: Whether to open the page.
+
+        Returns:
+            The server, which has `url`, `wait()` and `close()`.
         """
-        return import_module("lightning_dufp.labelling.page").serve(self, pool, **options)
+        from lightning_dufp.labelling.page import serve
+
+        return serve(self._session, pool, reference=reference, preview=preview, port=port, browser=browser)
 
     def carry_over(self, source: PathLike | None = None, pool: str | None = None, force: bool = False) -> int:
         """Copy labels here, with their history, and return how many inputs got one. The newer of two labels holds.

@@ -44,4 +44,6 @@ def _is_one_number(value: object) -> bool:
 
 def _like(old: object, label: int) -> int | Tensor:
     """Batches can mix these items with the training set's only if their labels are of one type."""
-    return label if old is not None and not isinstance(old, Tensor) else torch.tensor(label)
+    if isinstance(old, Tensor):
+        return old.new_tensor(label)
+    return torch.tensor(label) if old is None else label

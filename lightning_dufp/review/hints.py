@@ -48,7 +48,7 @@ class Hints:
         common = classes[np.argsort(-counts, kind="stable")[:_CLASSES]]
         columns = np.column_stack([np.ones(len(rows)), self.suspicion[rows], self.prediction[rows, None] == common])
         prior = np.array([-1.5, 0.3, 0.3, *[0] * len(common)])
-        weights, left_out = fit_logistic(columns, fault, prior, np.array([0.2, 4, 4, *[1.5] * len(common)]))
+        weights, left_out = fit_logistic(columns, fault, prior, np.array([0.2, 6, 6, *[2] * len(common)]))
         by_class = np.zeros(classes.max() + 2)
         by_class[common] = weights[3:]
         odds = weights[0] + self.suspicion @ weights[1:3] + by_class[self.prediction]

@@ -6,6 +6,7 @@ from lightning_dufp.review.logistic import logit, sigmoid
 from lightning_dufp.review.records import Floats, Mask
 
 _Z = 1.96
+_UNSEEN = 0.2  # The noise of a fault that the draw might have met. It matters only where faults are few.
 _TILTS = np.geomspace(1e-3, 200, 120)
 
 
@@ -16,7 +17,7 @@ def margins(fault: Mask, expected: Floats, weight: Floats, chance: Floats) -> tu
     when faults are rare, and is not empty when none was seen.
     """
     noise = weight**2 * (1 - chance)
-    seen = noise @ (fault - expected) ** 2
+    seen = noise @ (fault - expected) ** 2 + _UNSEEN * noise.max()
     # Faults hide best among the inputs that are drawn least.
     odds, leaning = logit(expected), weight / weight.max()
     found = []

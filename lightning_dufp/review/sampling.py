@@ -6,8 +6,12 @@ from lightning_dufp.review.records import Floats, Ints
 
 
 def effort(ranks: Floats) -> Floats:
-    """How much of a draw to spend at each rank, given as a share of the pool."""
-    return 1 + 1.5 * np.exp(-ranks / 0.15)
+    """How much of a draw to spend at each rank, given as a share of the pool.
+
+    The top, where the ranking is least sure, gets about twice the bottom's share. A steeper slope would gain little on
+    clean pools, and would lose on shifted ones, whose faults are everywhere.
+    """
+    return 1 + 1.5 * np.exp(-ranks / 0.4)
 
 
 def chances(effort: Floats, count: int) -> Floats:

@@ -237,8 +237,8 @@ class Session:
     def _tell_of_other_labels(self, run: RunFolder) -> None:
         if files.is_remote(run.place):
             log.warning(
-                "Labels need a local disk, so those for %s are kept in %s. `copy_back()` uploads them.",
-                *(run.place, self.store_path),
+                f"Labels need a local disk, so those for {run.place} are kept in {self.store_path}. To upload them, "
+                f"call `copy_back()`, or run `lightning-dufp copy-back {run.place}`."
             )
         with self._store.reading() as store:
             self._ledger.sync(store)
@@ -246,9 +246,14 @@ class Session:
         self._tell_of_orphans()
         if others:
             warn(
-                f"{self.store_path} holds {' and '.join(map(str, others))}, which this ranking cannot be shown to be "
-                "of. They stay stored, and are not used. If these are the same inputs (random transforms change a "
-                "pool's hash, and some rankings have none), `carry_over()` copies them."
+                f"{self.store_path} holds {' and '.join(map(str, others))}, but this ranking seems to be of another "
+                "pool. They stay stored, and are not used. Random transforms change a pool's hash, and some rankings "
+                f"have none: if the inputs are the same, {_how_to_carry(run, run.place)}."
             )
         if not self._ledger.events and (earlier := carry.find_labels(run.siblings(), self._origin)):
-            warn(f"{earlier} has labels for this very pool. To use them here, call `carry_over({str(earlier)!r})`.")
+            warn(f"{earlier} has labels for this very pool. To use them here, {_how_to_carry(run, earlier)}.")
+
+
+def _how_to_carry(run: RunFolder, source: files.Place) -> str:
+    argument = "" if source == run.place else repr(str(source))
+    return f"call `carry_over({argument})`, or run `lightning-dufp add {run.place} --from {source}`"

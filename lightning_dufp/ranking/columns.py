@@ -2,7 +2,7 @@
 
 import json
 import zlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -19,8 +19,14 @@ _IN_ORDER = (
 )
 
 
-def columns(ranking: RankingTable, positions: Ints, first_rank: int = 1) -> dict[str, Any]:
-    """Arrays of numbers and lists of text, for the inputs at ``positions``."""
+def _listed(names: list[str], choices: Ints) -> list[str]:
+    return [names[choice] for choice in choices.tolist()]
+
+
+def columns(
+    ranking: RankingTable, positions: Ints, first_rank: int = 1, named: Callable[[list[str], Ints], object] = _listed
+) -> dict[str, Any]:
+    """Arrays of numbers and lists of text, for the inputs at ``positions``. ``named`` makes a column of class names."""
     table: dict[str, Any] = {"rank": np.arange(len(positions)) + first_rank, "index": positions}
     for name in (*FLOATS, *INTEGERS):
         if (values := getattr(ranking, name, None)) is not None:
@@ -30,7 +36,7 @@ def columns(ranking: RankingTable, positions: Ints, first_rank: int = 1) -> dict
     if ranking.class_names:
         for name in ("prediction", "rival"):
             numbers, rows = np.unique(table[name], return_inverse=True)
-            table[f"{name}_name"] = np.array([*map(ranking.class_name, numbers.tolist())], object)[rows].tolist()
+            table[f"{name}_name"] = named([*map(ranking.class_name, numbers.tolist())], rows)
     return {name: table[name] for name in _IN_ORDER if name in table}
 
 

@@ -4,7 +4,7 @@ import io
 import json
 import warnings
 from collections.abc import Iterator
-from itertools import count
+from itertools import count, pairwise
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -19,7 +19,7 @@ from lightning_dufp.ranking.checks import Check
 from lightning_dufp.ranking.columns import ABOUT, FLOATS, FORMAT_VERSION, INTEGERS, about, columns, ids_crc
 from lightning_dufp.ranking.table import RankingTable
 from lightning_dufp.tables.cells import EXACT_INTEGERS, tidy, unprotect, whole_numbers
-from lightning_dufp.tables.writing import Column, csv_rows, quoted, text_cells
+from lightning_dufp.tables.writing import Column, csv_rows, quoted, repeated_cells, text_cells
 
 _ROWS_PER_WRITE = 4096
 _REQUIRED = ("index", "score", "prediction", "rival")
@@ -66,19 +66,17 @@ def _keep_labels(path: files.PathLike) -> None:
 def _write_csv(ranking: RankingTable, path: Path) -> None:
     with path.open("wb") as file:
         file.write(",".join([*columns(ranking, ranking.order[:0]), ABOUT]).encode() + b"\r\n")
-        for start in range(0, len(ranking), _ROWS_PER_WRITE):
-            positions = ranking.order[start : start + _ROWS_PER_WRITE]
-            notes = [b"" if start else quoted(about(ranking)), *[b""] * (len(positions) - 1)]
-            file.write(csv_rows([*map(_cells, columns(ranking, positions, start + 1).values()), notes]))
+        starts = [0, *range(1, len(ranking), _ROWS_PER_WRITE)][: len(ranking)]  # The first row alone has a note.
+        for start, stop in pairwise([*starts, len(ranking)]):
+            table = columns(ranking, ranking.order[start:stop], start + 1, repeated_cells)
+            table |= {"id": _id_cells(table["id"])} if "id" in table else {}
+            notes = np.zeros(stop - start, "S1") if start else [quoted(about(ranking))]
+            file.write(csv_rows([*table.values(), notes]))
 
 
-def _cells(values: Any) -> Column:
-    if not isinstance(values, list):
-        return np.asarray(values)
-    distinct = set(values)
-    if set(map(type, distinct)) == {int} and max(map(abs, distinct)) < EXACT_INTEGERS:
-        return np.array(values)
-    return list(map(dict(zip(distinct, text_cells(distinct), strict=True)).__getitem__, values))
+def _id_cells(ids: list[Any]) -> Column:
+    are_plain = set(map(type, ids)) == {int} and max(map(abs, ids)) < EXACT_INTEGERS
+    return np.array(ids) if are_plain else text_cells(ids)
 
 
 def read_ranking(path: files.PathLike) -> RankingTable:

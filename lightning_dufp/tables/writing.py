@@ -4,8 +4,9 @@ A number is laid out in bytes of a fixed width, with zero bytes where it has no 
 """
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,14 +14,14 @@ from numpy.typing import NDArray
 from lightning_dufp.tables.cells import protect
 
 Bytes = NDArray[np.uint8]
-Column = NDArray[np.number] | list[bytes]
+Column = NDArray[Any] | list[bytes]
 
 _NEEDS_QUOTES = re.compile(r'[,"\r\n]')
 _DIGITS = 17  # Every float64 comes back from this many.
 _PLACES = 22  # The last power of ten that a float64 holds exactly.
 _POWERS = 10 ** np.arange(19, dtype=np.int64)
 _FLOAT_POWERS = np.array([float(10**power) for power in range(_PLACES + 1)])
-_FLOAT_WIDTH = 25
+_WIDEST = 200
 
 
 def quoted(text: str) -> bytes:
@@ -32,26 +33,42 @@ def text_cells(values: Iterable[int | str]) -> list[bytes]:
     return [quoted(protect(value)) for value in values]
 
 
+def repeated_cells(texts: Sequence[str], choices: NDArray[np.int64]) -> Column:
+    """The cells of a column whose rows each choose one of a few ``texts``."""
+    cells = text_cells(texts)
+    if any(len(cell) > _WIDEST or b"\n" in cell or b"\0" in cell for cell in cells):
+        return [cells[choice] for choice in choices.tolist()]
+    return np.array(cells, "S")[choices]
+
+
 def csv_rows(columns: Sequence[Column]) -> bytes:
-    """Join columns of one length: arrays of numbers, and lists of finished cells."""
+    """Join columns of one length: arrays of numbers or of short cells, and lists of any cells."""
     parts: list[list[bytes]] = []
-    numbers: list[NDArray[np.number]] = []
+    arrays: list[NDArray[Any]] = []
     for column in columns:
         if isinstance(column, list):
-            parts += [_number_rows(numbers), column] if numbers else [column]
-            numbers = []
+            parts += [_lines(arrays).split(b"\r\n")[:-1], column] if arrays else [column]
+            arrays = []
         else:
-            numbers.append(column)
-    parts += [_number_rows(numbers)] if numbers else []
+            arrays.append(column)
+    if not parts:
+        return _lines(arrays)
+    parts += [_lines(arrays).split(b"\r\n")[:-1]] if arrays else []
     return b"\r\n".join([*map(b",".join, zip(*parts, strict=True)), b""])
 
 
-def _number_rows(columns: list[NDArray[np.number]]) -> list[bytes]:
-    comma = np.full((len(columns[0]), 1), ord(","), np.uint8)
-    cells = [_floats(column) if column.dtype.kind == "f" else _integers(column) for column in columns]
-    rows = np.concatenate([part for cell in cells for part in (cell, comma)], axis=1)
-    rows[:, -1] = ord("\n")
-    return rows.tobytes().translate(None, b"\0").split(b"\n")[:-1]
+def _lines(columns: list[NDArray[Any]]) -> bytes:
+    cells = [_LAYOUTS.get(column.dtype.kind, _integers)(column) for column in columns]
+    ends = np.cumsum([cell.shape[1] + 1 for cell in cells])
+    rows = np.full((len(columns[0]), ends[-1] + 1), ord(","), np.uint8)
+    for cell, end in zip(cells, ends, strict=True):
+        rows[:, end - 1 - cell.shape[1] : end - 1] = cell
+    rows[:, -2], rows[:, -1] = b"\r\n"
+    return rows.tobytes().translate(None, b"\0")
+
+
+def _texts(column: NDArray[np.bytes_]) -> Bytes:
+    return column.view(np.uint8).reshape(len(column), column.itemsize)
 
 
 @cache
@@ -94,18 +111,20 @@ def _scaled(values: NDArray[np.float64], scale: NDArray[np.float64]) -> NDArray[
 def _floats(column: NDArray[np.number]) -> Bytes:
     values = column.astype(np.float64)
     sizes = np.abs(values)
-    usual = (sizes >= 1e-6) & (sizes < 1e15)
-    sizes[~usual] = 1.0
+    unusual = ~((sizes >= 1e-6) & (sizes < 1e15))
+    sizes[unusual] = 1.0
     places = np.minimum(_DIGITS - 1 - np.floor(np.log10(sizes)).astype(np.int64), _PLACES)
-    digits = _digits(_scaled(sizes, _FLOAT_POWERS[places]), _PLACES + 1)
-    cells = np.zeros((len(values), _FLOAT_WIDTH), np.uint8)
+    whole, width = _integers(sizes), int(places.max(initial=1))
+    others = _texts(np.array([repr(value) for value in values[unusual].tolist()], "S"))
+    point = whole.shape[1]
+    cells = np.zeros((len(values), max(point + 1 + width, others.shape[1])), np.uint8)
+    cells[:, :point], cells[:, point] = whole, ord(".")
     cells[:, 0] = (values < 0) * ord("-")
-    for count in np.flatnonzero(np.bincount(places)).tolist():
-        rows, point = np.flatnonzero(places == count), _PLACES + 1 - count
-        first = min(point - 1, _PLACES + 1 - _DIGITS)
-        chosen = digits[rows]
-        cells[rows, first + 1 : point + 1], cells[rows, point + 2 :] = chosen[:, first:point], chosen[:, point:]
-        cells[rows, point + 1] = ord(".")
-    others = np.array([repr(value) for value in values[~usual].tolist()], f"S{_FLOAT_WIDTH}")
-    cells[~usual] = others.view(np.uint8).reshape(-1, _FLOAT_WIDTH)
+    # Of each row's digits, the last `places` come after the point.
+    kept = np.tri(width + 1, width, -1, np.uint8)[:, ::-1].take(places, 0)
+    cells[:, point + 1 : point + 1 + width] = _digits(_scaled(sizes, _FLOAT_POWERS[places]), width) * kept
+    cells[unusual] = np.pad(others, ((0, 0), (0, cells.shape[1] - others.shape[1])))
     return cells
+
+
+_LAYOUTS: dict[str, Callable[[NDArray[Any]], Bytes]] = {"f": _floats, "S": _texts}

@@ -3,7 +3,7 @@ import io
 
 import numpy as np
 
-from lightning_dufp.tables.writing import csv_rows, quoted
+from lightning_dufp.tables.writing import csv_rows, quoted, repeated_cells
 
 
 def read(columns):
@@ -29,3 +29,10 @@ def test_integers_and_texts_between_them():
     cells = read([np.array(numbers), [quoted(text) for text in texts], np.array(numbers[::-1]), np.ones(8, "f4")])
     assert cells[:3] == [tuple(map(str, numbers)), tuple(texts), tuple(map(str, numbers[::-1]))]
     assert set(map(float, cells[3])) == {1.0}
+
+
+def test_repeated_texts():
+    choices = np.array([1, 0, 0, 1])
+    for names in (["", "é,猫"], ["a\r\nb", "c"], ["a\rb", "c" * 300]):
+        for beside in (choices, [b"x"] * 4):
+            assert read([repeated_cells(names, choices), beside])[0] == tuple(names[choice] for choice in choices)

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 import torch
 from torch import Tensor
 
+from lightning_dufp.capture.batches import LABEL_KEYS
 from lightning_dufp.capture.trees import Path
 
 
@@ -30,13 +31,14 @@ class Padding:
 
     def _from_lengths(self, rows: int, steps: int) -> Iterator[tuple[int, Tensor]]:
         """Whole numbers are lengths if an input holds one and the same value beyond them, and only there."""
-        given = [x for _, x, _ in self._given]
+        given = [x for name, x, _ in self._given if name not in LABEL_KEYS]
         inputs = [x for x in given if x.shape[:2] == (rows, steps)]
         for lengths in (x for x in given if x.shape == (rows,) and not x.is_floating_point()):
             real = torch.arange(steps, device=lengths.device) < lengths[:, None]
             if (lengths == steps).all():
                 yield 3, real
-            if not _pads_the_end(real):
+            # Labels look like lengths too, and one short row proves little.
+            if not _pads_the_end(real) or (lengths.max() < steps and rows < 3):
                 continue
             for values in (x.reshape(rows, steps, -1) for x in inputs if x.device == real.device):
                 is_pad = (values == values[~real][0]).all(2)

@@ -112,7 +112,12 @@ def in_float64(model, setup):
     bank, pool = ((x[:, 2] < 2.5) | (name != "skips") for x, name in ((TRAIN[0], collate), (POOL[0], pool_collate)))
     x = POOL[0][pool].double()
     classes = STEPS["augmented" if step == "augmented" else "logits"](model, x).argmax(1)
-    return pool, reference.dufp(model.body(TRAIN[0][bank].double()), TRAIN[1][bank], model.body(x), classes).score
+
+    def features(x):
+        """Where only the step has the right weights, the bank is run through it too, and its passes are averaged."""
+        return (model.body(x) + model.body(x * 0.8)) / 2 if (step, when) == ("augmented", "step") else model.body(x)
+
+    return pool, reference.dufp(features(TRAIN[0][bank].double()), TRAIN[1][bank], features(x), classes).score
 
 
 def test_every_run_is_unchanged_and_every_ranking_right(tmp_path_factory):

@@ -161,12 +161,16 @@ class StoredPreviews(Previews):
         texts = {position: text for position, text in probes if isinstance(text, str) and position < len(items)}
         theirs = {position: given.content(position) for position in texts}
         moved = {text: p for p, text in texts.items() if isinstance(theirs[p], str) and theirs[p] != text}
-        for position in range(len(items) if moved else 0):
-            if isinstance(text := given.content(position), str) and text in moved:
-                raise DuFPError(
-                    f"{name} is not in the order of the data set that the run read: {text[:60]!r} was at position "
-                    f"{moved[text]:,}, and here it is at {position:,}. Give it unshuffled, and with no header line."
-                )
+        if not moved:
+            return
+        everything = ((position, given.content(position)) for position in range(len(items)))
+        found = {text: position for position, text in everything if isinstance(text, str) and text in moved}
+        if 2 * len(found) >= len(set(texts.values())):  # Texts that were cleaned differently may match a few by chance.
+            text, position = next(iter(found.items()))
+            raise DuFPError(
+                f"{name} is not in the order of the data set that the run read: {text[:60]!r} was at position "
+                f"{moved[text]:,}, and here it is at {position:,}. Give it unshuffled, and with no header line."
+            )
 
 
 def load_previews(ranking: "AnyRanking", ranking_path: files.PathLike) -> tuple[Previews, Previews]:

@@ -85,7 +85,7 @@ def test_given_texts_must_be_in_the_order_of_the_stored_ones(tmp_path):
         given_or_stored(ranking, list("bacd"), None, None, tmp_path)
     with pytest.raises(DuFPError, match="`reference` is not in the order"):
         given_or_stored(ranking, pool, ["text", *reference], None, tmp_path)
-    translated, stored_reference = given_or_stored(ranking, list("ABCD"), None, None, tmp_path)
+    translated, stored_reference = given_or_stored(ranking, list("ABCa"), None, None, tmp_path)
     assert (translated[1], stored_reference[1]) == ("B", "t")
 
 

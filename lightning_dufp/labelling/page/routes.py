@@ -15,7 +15,7 @@ from lightning_dufp.errors import DuFPError, log
 from lightning_dufp.labelling.page.api import Api
 
 MAX_REQUEST_BYTES = 256 * 1024
-_SCRIPTS = ("dom.js", "storage.js", "link.js", "finder.js", "cards.js", "progress.js", "app.js")
+_SCRIPTS = ("dom.js", "storage.js", "link.js", "finder.js", "cards.js", "progress.js", "stage.js", "keys.js", "app.js")
 _OWN_HOST = re.compile(r"(127\.0\.0\.1|localhost|\[::1\])(:\d+)?")  # Any port, because a tunnel may change it.
 _POLICY = (
     "default-src 'none'; script-src 'nonce-{nonce}'; style-src 'nonce-{nonce}'; img-src data:; connect-src 'self'; "

@@ -3,6 +3,7 @@
 import base64
 import io
 import re
+import shlex
 import sqlite3
 import time
 
@@ -11,8 +12,9 @@ import pytest
 import torch
 from PIL import Image
 
-from lightning_dufp import Review, read_labels
+from lightning_dufp import DuFPCallback, Review, read_labels
 from lightning_dufp.labelling.page.api import Api
+from tests.toys import POOL, TRAIN, Net, fit, loader, make_trainer
 
 expect = pytest.importorskip("playwright.sync_api").expect
 expect.set_options(timeout=30_000)
@@ -243,7 +245,7 @@ def test_typing_finds_any_of_a_thousand_classes(make_run, serve, visit):
     assert stored(review) == pressed
 
 
-def test_a_held_key_labels_once(make_run, serve, visit):
+def test_a_held_key_or_a_double_click_labels_once(make_run, serve, visit):
     review = make_run()
     tab = visit(serve(review).url)
     position = tab.position
@@ -251,6 +253,10 @@ def test_a_held_key_labels_once(make_run, serve, visit):
         tab.page.keyboard.down("Enter")
     tab.settles_at(1)
     assert list(stored(review)) == [position]
+    position = tab.position
+    tab.page.dblclick(".choice.rival")
+    tab.settles_at(2)
+    assert stored(review)[position] == review.ranking.rival[position]
 
 
 def test_hostile_names_stay_text_and_fit_a_phone(make_run, serve, visit):
@@ -301,3 +307,23 @@ def test_the_end_of_the_pool(make_run, serve, visit):
     assert tab.press("Enter") == skipped
     expect(tab.page.locator("#stage")).to_contain_text("Every input has a label")
     expect(tab.page.locator("#interval-note")).to_contain_text("exact")
+
+
+def test_the_command_that_predict_prints_opens_the_page_with_pictures(tmp_path, capsys, command, visit):
+    def picture(row):
+        return (255 * row.sigmoid()).byte().repeat(8, 1)
+
+    trainer = make_trainer(tmp_path / "a run", dufp := DuFPCallback(preview=lambda item: picture(item[0])))
+    trainer.predict(fit(trainer, Net()), loader(POOL[0], shuffle=True))
+    printed = re.search("lightning-dufp label (.*)", capsys.readouterr().out)[1]
+    tab = visit(command(*shlex.split(printed))[1])
+    nearest = dufp.ranking.nearest_rival[tab.position]
+    np.testing.assert_array_equal(pixels(tab.page.locator(".rival img")), picture(TRAIN[0][nearest]))
+    faults = 0
+    for _ in range(10):
+        position = tab.position
+        np.testing.assert_array_equal(pixels(tab.page.locator("#input img")), picture(POOL[0][position]))
+        tab.press("Enter", typed=str(int(POOL[1][position])))
+        faults += int(POOL[1][position] != dufp.ranking.prediction[position])
+    tab.settles_at(10)
+    expect(tab.page.locator("#hit-rate")).to_have_text(f"{10 * faults} %")

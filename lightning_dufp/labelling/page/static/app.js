@@ -6,7 +6,6 @@ const VIEWS = {
   sample: { source: "draw", size: 1, ahead: 8 },
 };
 const UNDO_STEPS = 200;
-const INTERVAL_POINTS = 400;
 
 class App {
   constructor(link, run) {
@@ -20,7 +19,7 @@ class App {
     this.save = oneAtATime(() => this.attempt("save", () => this.sendChanges()));
     this.refresh = oneAtATime(() => this.attempt("refresh", () => this.fetchNext()));
     link.share(this.memory);
-    this.listen();
+    listen(this);
     this.open(location.hash.slice(1));
     this.save();
   }
@@ -53,14 +52,14 @@ class App {
     this.queue = [...new Set([...positions, ...this.queue])].filter((p) => !passed.has(p) && !this.answered.has(p));
     this.shown = positions.length ? positions : this.queue.slice(0, VIEWS[this.view].size);
     Object.assign(this, { marks: new Map(), cursor: 0 });
-    this.draw();
+    drawStage(this);
   }
 
   get ready() {
     return this.shown.length > 0 && this.shown.every((position) => this.card(position));
   }
 
-  // ---- What the keys do
+  // ---- Answering
 
   // What Enter would give a tile. One that cannot be seen is not confirmed unless it has been marked.
   mark(position) {
@@ -77,7 +76,7 @@ class App {
 
   moveTo(index) {
     if (index >= 0 && index < this.shown.length) this.cursor = index;
-    this.draw();
+    drawStage(this);
     document.querySelector(".tile[aria-selected=true]")?.scrollIntoView({ block: "nearest" });
   }
 
@@ -86,7 +85,7 @@ class App {
     if (!this.ready || label === undefined) return;
     if (this.view !== "grid") return this.answer([label]);
     this.marks.set(this.shown[this.cursor], label);
-    this.draw();
+    drawStage(this);
   }
 
   confirmGrid() {
@@ -113,12 +112,15 @@ class App {
     const { source } = VIEWS[step.view];
     if (step.id) this.outbox.put({ source, ...given, undoes: step.id });
     for (const position of given.positions) this.answered.delete(position);
-    this.memory.set(`skipped:${source}`, this.memory.get(`skipped:${source}`, []).filter((p) => !passed.includes(p)));
+    this.memory.set(
+      `skipped:${source}`,
+      this.memory.get(`skipped:${source}`, []).filter((p) => !passed.includes(p)),
+    );
     this.memory.set("steps", steps);
     this.tell(`Undone: ${this.describe(step)}`);
     this.open(step.view, step.positions);
     this.marks = new Map(step.positions.map((position, i) => [position, step.labels[i]]));
-    this.draw();
+    drawStage(this);
   }
 
   unskip() {
@@ -129,7 +131,10 @@ class App {
   }
 
   split({ positions, labels }) {
-    const given = { positions: positions.filter((_, i) => labels[i] !== null), labels: labels.filter((l) => l !== null) };
+    const given = {
+      positions: positions.filter((_, i) => labels[i] !== null),
+      labels: labels.filter((l) => l !== null),
+    };
     return [given, positions.filter((_, i) => labels[i] === null)];
   }
 
@@ -145,71 +150,6 @@ class App {
     this.save();
   }
 
-  keys() {
-    const columns = () => getComputedStyle(document.querySelector(".grid")).gridTemplateColumns.split(" ").length;
-    const card = this.card(this.shown[0]);
-    if (this.view === "grid") {
-      const move = (by) => () => this.ready && this.moveTo(this.cursor + by());
-      return {
-        Enter: () => this.confirmGrid(),
-        " ": () => this.ready && this.cycle(this.cursor),
-        ArrowLeft: move(() => -1),
-        ArrowRight: move(() => 1),
-        ArrowUp: move(() => -columns()),
-        ArrowDown: move(columns),
-      };
-    }
-    return {
-      Enter: () => this.choose(card?.predicted?.label),
-      ArrowLeft: () => this.choose(card?.predicted?.label),
-      ArrowRight: () => this.choose(card?.rival?.label),
-      ArrowDown: () => this.choose(null),
-      ArrowUp: () => this.undo(),
-      " ": () => this.finder.search(true),
-    };
-  }
-
-  press(event) {
-    if (event.isComposing) return;
-    if (this.finder.active) return event.key !== "Tab" && this.finder.press(event);
-    if (event.target.closest("button") && (event.key === "Enter" || event.key === " ")) return;
-    const command = (event.ctrlKey || event.metaKey) && !event.altKey; // With Alt, it may be AltGr.
-    const turn = event.shiftKey && { ArrowLeft: -1, ArrowRight: 1 }[event.key];
-    const views = Object.keys(VIEWS);
-    let action;
-    if (command) action = event.key.toLowerCase() === "z" && !event.shiftKey && (() => this.undo());
-    else if (turn) action = () => this.open(views.at((views.indexOf(this.view) + turn) % views.length));
-    else if (!event.altKey) action = this.keys()[event.key];
-    if (action) {
-      event.preventDefault();
-      // A key that is held down must not label what nobody has looked at.
-      if (!event.repeat || (this.view === "grid" && event.key.startsWith("Arrow") && !turn)) action();
-    } else if (!command && event.key !== " " && (event.key.length === 1 || ["Dead", "Process"].includes(event.key))) {
-      this.finder.input.focus();
-    }
-  }
-
-  listen() {
-    addEventListener("keydown", (event) => this.press(event));
-    // A clicked button must not keep the focus, or the next Enter would click it again.
-    addEventListener("mousedown", (event) => event.target.closest("button, #matches") && event.preventDefault());
-    for (const tab of document.querySelectorAll("nav button")) {
-      tab.onclick = () => {
-        tab.blur();
-        this.open(tab.dataset.view);
-      };
-    }
-    byId("confirm").onclick = () => this.confirmGrid();
-    byId("skip").onclick = () => this.choose(null);
-    byId("undo").onclick = () => this.undo();
-    byId("unskip").onclick = () => this.unskip();
-    byId("download").onclick = () => this.download();
-    addEventListener("focus", () => this.save());
-    addEventListener("storage", (event) => event.key?.includes(":change:") && !event.newValue && this.refresh());
-    addEventListener("beforeunload", (event) => this.outbox.survivesClosing || event.preventDefault());
-    setInterval(() => (this.problems.save || this.problems.refresh) && this.save(), RETRY_MS);
-  }
-
   // ---- Keeping in step with the server
 
   async attempt(name, work) {
@@ -219,11 +159,11 @@ class App {
     } catch (error) {
       this.problems[name] = error.message;
     }
-    this.drawStatus();
+    drawStatus(this);
   }
 
   async sendChanges() {
-    this.drawStatus();
+    drawStatus(this);
     try {
       for (const change of this.outbox.changes) {
         await this.link.ask("labels", { run: this.run.key, ...change });
@@ -248,10 +188,13 @@ class App {
       have: [...cards.keys()],
     });
     for (const card of reply.cards) cards.set(card.position, preload(card));
-    this.drawProgress(reply.progress);
+    drawProgress(this, reply.progress);
     if (source !== this.source) return;
     Object.assign(this, { queue: reply.queue.filter((position) => !this.answered.has(position)), loaded: true });
-    const recent = this.memory.get("steps", []).slice(-20).flatMap((step) => step.positions);
+    const recent = this.memory
+      .get("steps", [])
+      .slice(-20)
+      .flatMap((step) => step.positions);
     const needed = new Set([...reply.queue, ...this.shown, ...recent]);
     for (const position of cards.keys()) if (!needed.has(position)) cards.delete(position);
 
@@ -261,88 +204,7 @@ class App {
     if (!left.length) return this.show();
     const changed = left.length < this.shown.length || this.waiting;
     if (left.length < this.shown.length) Object.assign(this, { shown: left, cursor: 0 });
-    if (changed) this.draw();
-  }
-
-  download() {
-    const rows = [...this.outbox.labels].filter(([, label]) => label !== null);
-    const cell = (label) => {
-      const name = this.run.classes[label];
-      // The server adds its number to a name that two classes share. A spreadsheet must not take a name for a formula.
-      return name.endsWith(`(${label})`) ? String(label) : name.replace(/^(?=[=+\-@'\t\r])/, "'");
-    };
-    const lines = rows.map(([position, label]) => `${position},"${cell(label).replaceAll('"', '""')}"\r\n`);
-    const sheet = new Blob(["\ufeffindex,label\r\n", ...lines], { type: "text/csv" });
-    html("a", { href: URL.createObjectURL(sheet), download: "unsaved-labels.csv" }).click();
-  }
-
-  // ---- Drawing
-
-  draw() {
-    const grid = this.view === "grid";
-    this.waiting = !this.ready;
-    byId("stage").replaceChildren(this.ready ? this.drawShown() : this.drawNothing());
-    for (const tab of document.querySelectorAll("nav button")) tab.setAttribute("aria-current", tab.dataset.view === this.view);
-    const toSave = grid && this.ready ? this.shown.filter((position) => this.mark(position) !== null).length : 0;
-    byId("confirm").firstChild.textContent = `Save ${plural(toSave, "label")}`;
-    byId("confirm").hidden = !grid;
-    byId("skip").hidden = grid;
-    byId("confirm").disabled = byId("skip").disabled = !this.ready;
-    byId("undo").disabled = !this.memory.get("steps", []).length;
-    byId("undo").lastChild.textContent = grid ? "Ctrl Z" : "↑";
-    byId("unskip").hidden = !this.skipped.length;
-    byId("unskip").textContent = `Bring back ${count(this.skipped.length)} skipped`;
-    const whose = { one: "Neither? Type a class", grid: "Type this tile's class", sample: "Type its class" }[this.view];
-    this.finder.input.placeholder = `${whose}…`;
-    const hints = {
-      one: [[["←", "Enter"], "the prediction"], [["→"], "the rival"], [["Space"], "list the classes"]],
-      grid: [[["←", "↑", "↓", "→"], "move"], [["Space"], "prediction, rival or skip"]],
-      sample: [[["Space"], "list the classes"]],
-    }[this.view];
-    hints.push([["Shift ←", "Shift →"], "change the view"]);
-    byId("keys").replaceChildren(...hints.map(([keys, meaning]) => html("span", {}, keys.map(kbd), meaning)));
-  }
-
-  drawShown() {
-    const cards = this.shown.map((position) => this.card(position));
-    const choose = (label) => this.choose(label);
-    if (this.view !== "grid") return (this.view === "one" ? drawSuspect : drawDraw)(cards[0], this.run, choose);
-    const tile = (card, index) =>
-      drawTile(card, this.mark(card.position), index === this.cursor, this.run, () => this.cycle(index));
-    return html("div", { class: `grid ${kindOf(cards[0].content)}`, role: "listbox" }, cards.map(tile));
-  }
-
-  drawNothing() {
-    const finished = this.loaded && !this.shown.length && this.progress.labelled + this.skipped.length >= this.run.inputs;
-    const end = this.skipped.length ? "Only the inputs that you skipped are left." : "Every input has a label.";
-    return html("p", { class: "empty" }, finished ? end : "Waiting for the next inputs…");
-  }
-
-  drawProgress(progress) {
-    const { estimate } = (this.progress = progress);
-    let earlier = this.memory.get("estimates", []).filter((point) => point.draws < (estimate?.draws ?? 0));
-    if (earlier.length > INTERVAL_POINTS) earlier = earlier.filter((_, i) => i % 2 === 0);
-    if (estimate) earlier.push(estimate);
-    this.memory.set("estimates", earlier);
-    drawFound(progress);
-    drawEstimate(progress, earlier, this.view === "sample");
-    drawConfused(progress, this.run.classes);
-  }
-
-  drawStatus() {
-    const unsaved = this.outbox.labels.size;
-    const problem = this.problems.save ?? this.problems.refresh;
-    const state = unsaved ? (problem ? "failed" : "saving") : "saved";
-    const rest = this.run.lasting ? "All labels saved" : "Labels are in Python's memory only";
-    byId("saved").dataset.state = state;
-    byId("saved").textContent = { failed: `${count(unsaved)} not saved`, saving: "Saving…", saved: rest }[state];
-    byId("problem").hidden = !problem;
-    byId("download").hidden = !unsaved;
-    const keeper = this.outbox.survivesClosing ? "This browser keeps" : "Keep this tab open: it keeps";
-    const them = unsaved === 1 ? "it" : "them";
-    const what = unsaved ? `${plural(unsaved, "label")} could not be saved. ${keeper} ${them}, and tries again.` : "";
-    byId("problem-what").textContent = what;
-    byId("problem-why").textContent = problem ?? "";
+    if (changed) drawStage(this);
   }
 }
 
@@ -350,7 +212,9 @@ const link = new Link();
 link.ask("run").then(
   (run) => {
     const place = run.folder?.split(/[\\/]/).slice(-2).join("/");
-    byId("about").textContent = [place, `${plural(run.inputs, "input")}, ranked by ${run.ranker}`].filter(Boolean).join(" · ");
+    byId("about").textContent = [place, `${plural(run.inputs, "input")}, ranked by ${run.ranker}`]
+      .filter(Boolean)
+      .join(" · ");
     byId("about").title = run.folder ?? "";
     new App(link, run);
   },

@@ -29,7 +29,12 @@ const placeOf = (card) => [`index ${card.position}`, card.id !== null && [" · "
 
 function drawInput(card, run) {
   const missing = () =>
-    html("div", { class: "empty" }, html("b", {}, "There is no preview of this input."), html("p", {}, card.error ?? run.cure));
+    html(
+      "div",
+      { class: "empty" },
+      html("b", {}, "There is no preview of this input."),
+      html("p", {}, card.error ?? run.cure),
+    );
   return html(
     "figure",
     { id: "input", "data-position": card.position },
@@ -47,7 +52,8 @@ function drawChoice(role, side, run, choose) {
     { class: `choice ${role}`, click: () => choose(side.label) },
     html("span", { class: "role" }, html("span", {}, role === "predicted" ? `Predicted${sure}` : "Rival"), key),
     html("strong", {}, wrappable(run.classes[side.label])),
-    side.row !== undefined && html("span", { class: "note" }, "Nearest example", !side.nearest && `: reference ${side.row}`),
+    side.row !== undefined &&
+      html("span", { class: "note" }, "Nearest example", !side.nearest && `: reference ${side.row}`),
     side.nearest && html("span", { class: "nearest" }, drawContent(side.nearest)),
   );
 }
@@ -73,13 +79,22 @@ function drawDraw(card, run, choose) {
 }
 
 function drawTile(card, label, selected, run, click) {
-  const roles = [[null, "skipped"], [card.predicted?.label, "predicted"], [card.rival?.label, "rival"], [label, "other"]];
+  const roles = [
+    [null, "skipped"],
+    [card.predicted?.label, "predicted"],
+    [card.rival?.label, "rival"],
+    [label, "other"],
+  ];
   const role = roles.find(([candidate]) => candidate === label)[1];
   const notes = { predicted: card.rival && `or ${run.classes[card.rival.label]}`, rival: "the rival", other: "typed" };
   return html(
     "div",
     { class: `tile ${role}`, role: "option", "aria-selected": selected, "data-position": card.position, click },
-    html("div", { class: "content" }, card.content ? drawContent(card.content) : html("p", { class: "note" }, placeOf(card))),
+    html(
+      "div",
+      { class: "content" },
+      card.content ? drawContent(card.content) : html("p", { class: "note" }, placeOf(card)),
+    ),
     html(
       "p",
       { class: "verdict" },

@@ -20,7 +20,12 @@ const svg = (tag, attributes = {}, ...children) =>
 const kbd = (key) => html("kbd", {}, key);
 
 // A name such as card_payment_not_recognised may wrap after each underscore.
-const wrappable = (name) => html("bdi", {}, name.split(/(?<=[_/.])/).flatMap((part) => [part, html("wbr")]));
+const wrappable = (name) =>
+  html(
+    "bdi",
+    {},
+    name.split(/(?<=[_/.])/).flatMap((part) => [part, html("wbr")]),
+  );
 
 // Runs `work` once at a time. A call that comes meanwhile makes it run once more.
 function oneAtATime(work) {

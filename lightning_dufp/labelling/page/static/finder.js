@@ -1,7 +1,13 @@
 // The box that finds a class as one types.
 
 const MATCHES_SHOWN = 200;
-const fold = (text) => text.normalize("NFKD").replace(/\p{M}/gu, "").toLowerCase().replace(/[\s_]+/g, " ").trim();
+const fold = (text) =>
+  text
+    .normalize("NFKD")
+    .replace(/\p{M}/gu, "")
+    .toLowerCase()
+    .replace(/[\s_]+/g, " ")
+    .trim();
 
 class Finder {
   constructor(names, choose) {
@@ -79,6 +85,9 @@ class Finder {
     this.list.hidden = !this.active;
     (this.list.querySelector("[aria-selected=true]") ?? rows[0])?.scrollIntoView({ block: "nearest" });
     this.input.setAttribute("aria-expanded", this.active);
-    this.input.setAttribute("aria-activedescendant", this.cursor in this.matches ? `match-${this.matches[this.cursor]}` : "");
+    this.input.setAttribute(
+      "aria-activedescendant",
+      this.cursor in this.matches ? `match-${this.matches[this.cursor]}` : "",
+    );
   }
 }

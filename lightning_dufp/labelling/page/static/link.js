@@ -25,9 +25,12 @@ class Link {
       body: JSON.stringify(body),
       signal: AbortSignal.timeout(path === "labels" ? 10_000 : 120_000),
     }).catch(() => {
-      throw new Error("The server does not answer. If it has stopped, start it again, and open the address that it prints.");
+      throw new Error(
+        "The server does not answer. If it has stopped, start it again, and open the address that it prints.",
+      );
     });
-    if (response.status === 403) throw new Error("The server has been restarted. Open the new address that it printed.");
+    if (response.status === 403)
+      throw new Error("The server has been restarted. Open the new address that it printed.");
     if (!response.ok) throw new Error(await response.text());
     return response.json();
   }

@@ -26,7 +26,11 @@ function drawFound({ labelled, faults, recent, hit_rate, found }) {
   byId("labelled").textContent = count(labelled);
   byId("faults").textContent = count(faults);
   byId("hit-rate").textContent = hit_rate === null ? "–" : percent(hit_rate);
-  const brief = [plural(labelled, "label"), plural(faults, "fault"), ...(hit_rate === null ? [] : [percent(hit_rate)])];
+  const brief = [
+    plural(labelled, "label"),
+    plural(faults, "fault"),
+    ...(hit_rate === null ? [] : [`${percent(hit_rate)} hits`]),
+  ];
   byId("brief").textContent = labelled ? brief.join(" · ") : "";
   byId("found-note").textContent =
     hit_rate === null
@@ -37,15 +41,22 @@ function drawFound({ labelled, faults, recent, hit_rate, found }) {
     svg("polyline", { points: points(found) }),
   ];
   const title = "Faults found against labels spent";
-  byId("found-chart").replaceChildren(labelled ? chart(title, [0, labelled], [0, faults || 1], count, "label", marks) : "");
+  byId("found-chart").replaceChildren(
+    labelled ? chart(title, [0, labelled], [0, faults || 1], count, "label", marks) : "",
+  );
 }
 
 // `earlier` holds the estimates that this browser has seen, the present one last.
 function drawEstimate({ estimate, caveats }, earlier, sampling) {
-  const invitation = sampling ? "Label these draws to measure it." : "Suspects cannot measure it. Label a random sample.";
+  const invitation = sampling
+    ? "Label these draws to measure it."
+    : "Suspects cannot measure it. Label a random sample.";
   byId("interval").replaceChildren(
     ...(estimate
-      ? [html("b", {}, percent(estimate.accuracy, 1)), ` ${(100 * estimate.low).toFixed(1)} to ${percent(estimate.high, 1)}`]
+      ? [
+          html("b", {}, percent(estimate.accuracy, 1)),
+          ` ${(100 * estimate.low).toFixed(1)} to ${percent(estimate.high, 1)}`,
+        ]
       : []),
   );
   const basis = () =>
@@ -62,12 +73,22 @@ function drawEstimate({ estimate, caveats }, earlier, sampling) {
     svg("polyline", { points: points(line("accuracy")) }),
   ];
   const title = "The accuracy's interval against the draws labelled";
-  byId("interval-chart").replaceChildren(chart(title, [earlier[0].draws, estimate.draws], range, percent, "draw", marks));
+  byId("interval-chart").replaceChildren(
+    chart(title, [earlier[0].draws, estimate.draws], range, percent, "draw", marks),
+  );
 }
 
 function drawConfused({ confused }, names) {
   const cell = (label) => html("td", {}, wrappable(names[label] ?? "nothing"));
-  const rows = confused.map(([label, predicted, faults]) => html("tr", {}, cell(label), cell(predicted), html("td", {}, count(faults))));
-  const head = html("tr", {}, ["Truly", "Predicted", "Faults"].map((name) => html("th", {}, name)));
-  byId("confused").replaceChildren(rows.length ? html("table", {}, head, rows) : html("p", { class: "note" }, "No fault yet."));
+  const rows = confused.map(([label, predicted, faults]) =>
+    html("tr", {}, cell(label), cell(predicted), html("td", {}, count(faults))),
+  );
+  const head = html(
+    "tr",
+    {},
+    ["Truly", "Predicted", "Faults"].map((name) => html("th", {}, name)),
+  );
+  byId("confused").replaceChildren(
+    rows.length ? html("table", {}, head, rows) : html("p", { class: "note" }, "No fault yet."),
+  );
 }

@@ -45,12 +45,16 @@ class Outbox {
   }
 
   get changes() {
-    return this.memory.names("change:").map((name) => this.memory.get(name, null)).filter(Boolean);
+    return this.memory
+      .names("change:")
+      .map((name) => this.memory.get(name, null))
+      .filter(Boolean);
   }
 
   // The label that each position will have once all is saved, or null where it is taken back.
   get labels() {
-    const pairs = ({ positions, labels, undoes }) => positions.map((position, i) => [position, undoes ? null : labels[i]]);
+    const pairs = ({ positions, labels, undoes }) =>
+      positions.map((position, i) => [position, undoes ? null : labels[i]]);
     return new Map(this.changes.flatMap(pairs));
   }
 

@@ -3,7 +3,6 @@
 import hashlib
 import io
 import json
-import re
 import struct
 import time
 from collections.abc import Sequence
@@ -171,12 +170,6 @@ class StoredPreviews(Previews):
                 f"{name} is not in the order of the data set that the run read: {text[:60]!r} was at position "
                 f"{moved[text]:,}, and here it is at {position:,}. Give it unshuffled, and with no header line."
             )
-
-
-def load_previews(ranking: "AnyRanking", ranking_path: files.PathLike) -> tuple[Previews, Previews]:
-    """Return the previews of the pool and of the reference data that lie beside a ranking's file, or empty ones."""
-    numbered = re.fullmatch(r"ranking_(\d+)\.\w+", files.name_of(ranking_path))
-    return _load(ranking, files.parent(ranking_path), int(numbered[1]) if numbered else 0)
 
 
 def given_or_stored(

@@ -12,7 +12,7 @@ import torch
 from lightning_dufp import DuFPError, DuFPWarning, Ranking
 from lightning_dufp.reporting import stored
 from lightning_dufp.reporting.previews import Previews
-from lightning_dufp.reporting.stored import given_or_stored, load_previews, save_previews
+from lightning_dufp.reporting.stored import given_or_stored, save_previews
 
 SAMPLE = Path(__file__).parent.parent / "formats" / "previews-v1"
 GRADIENT = np.broadcast_to(np.arange(200, dtype=np.uint8)[:, None, None], (200, 100, 3))
@@ -31,9 +31,13 @@ def backwards(size):
     )
 
 
+def load_previews(ranking, folder, dataloader_idx=0):
+    return given_or_stored(ranking, None, None, None, folder, dataloader_idx)
+
+
 def save_and_load(folder, ranking, pool, reference=None, **options):
     save_previews(ranking, folder / "previews.safetensors", Previews(pool), Previews(reference), **options)
-    return load_previews(ranking, folder / "ranking.csv")
+    return load_previews(ranking, folder)
 
 
 def assert_holds_each_kind(pool, reference):
@@ -48,7 +52,7 @@ def test_each_kind_comes_back(tmp_path):
 
 
 def test_the_first_format_opens():
-    assert_holds_each_kind(*load_previews(backwards(4), SAMPLE / "ranking.csv"))
+    assert_holds_each_kind(*load_previews(backwards(4), SAMPLE))
 
 
 def test_the_size_is_kept_and_the_top_suspects_come_first(tmp_path, monkeypatch):
@@ -92,7 +96,7 @@ def test_given_texts_must_be_in_the_order_of_the_stored_ones(tmp_path):
 def test_a_cloud_folder(tmp_path):
     folder = f"memory://{tmp_path.name}/run"
     save_previews(backwards(4), f"{folder}/previews_1.safetensors", Previews(KINDS), Previews(list("abcdefgh")))
-    assert_holds_each_kind(*load_previews(backwards(4), f"{folder}/ranking_1.csv"))
+    assert_holds_each_kind(*load_previews(backwards(4), folder, 1))
 
 
 def test_nothing_to_show_writes_nothing(tmp_path):
@@ -106,7 +110,7 @@ def test_previews_that_do_not_fit_are_never_shown(tmp_path):
 
     def refused(ranking, cause):
         with pytest.warns(DuFPWarning, match=cause):
-            assert load_previews(ranking, tmp_path / "ranking.csv")[0].content(0) is None
+            assert load_previews(ranking, tmp_path)[0].content(0) is None
 
     refused(dataclasses.replace(ranking, pool_id="another"), "another ranking")
     refused(dataclasses.replace(ranking, nearest_rival=ranking.nearest_predicted), "another ranking")

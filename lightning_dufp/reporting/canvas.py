@@ -32,8 +32,9 @@ def _ticks(low: float, high: float) -> list[float]:
 
 
 def span(values: np.ndarray) -> tuple[float, float]:
-    low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 1.0)
-    margin = 0.03 * (high - low) if high - low > 1e-6 else 1.0
+    """The range of an axis. It leaves out a few far outliers, whose dots then lie on the edge."""
+    low, high = np.percentile(values, (0.5, 99.5)).tolist() if len(values) else (0.0, 1.0)
+    margin = 0.08 * (high - low) if high - low > 1e-6 else 1.0
     return low - margin, high + margin
 
 

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 from PIL import Image
 
-from lightning_dufp.metrics.functional import PAPER_BUDGETS
+from lightning_dufp.ranking.curve import PAPER_BUDGETS
 from lightning_dufp.reporting import figures, overview
 from lightning_dufp.reporting.figures import png
 from lightning_dufp.reporting.previews import Previews

@@ -5,7 +5,7 @@ import re
 
 from PIL import Image, ImageDraw
 
-from lightning_dufp.metrics.functional import budget_count
+from lightning_dufp.ranking.curve import budget_count
 from lightning_dufp.reporting.canvas import GREY, INK, SIZE, WHITE, font, with_palette
 from lightning_dufp.reporting.results import Results
 

@@ -6,9 +6,10 @@ from functools import cached_property
 
 from torch import Tensor
 
-from lightning_dufp.metrics.functional import budget_count, summarise
+from lightning_dufp.files import PathLike, join
 from lightning_dufp.ranking.checks import Verdict
 from lightning_dufp.ranking.core import Ranking
+from lightning_dufp.ranking.curve import budget_count, summarise
 from lightning_dufp.reporting.console import command
 
 _EARLY = 0.1  # The share of the pool that the sentences speak of.
@@ -96,7 +97,7 @@ class Results:
 
     def summary(
         self,
-        folder: str | os.PathLike[str] | None,
+        folder: PathLike | None,
         seconds: float | None = None,
         files: Sequence[str] = ("ranking.csv",),
     ) -> str:
@@ -104,7 +105,7 @@ class Results:
         ranking = self.main
         if not len(ranking):
             return f"{ranking.ranker} had nothing to rank, because the pool is empty."
-        took = "" if seconds is None else f" That took {seconds:,.{2 if seconds < 1 else 1}f} s."
+        took = "" if seconds is None else f" This added {seconds:,.{2 if seconds < 1 else 1}f} s."
         lines = [
             f"{ranking.ranker} ranked {_count(len(ranking), 'input')}, with the likeliest faults (wrong predictions) "
             f"first.{took}",
@@ -120,9 +121,6 @@ class Results:
         if folder is None or not files:
             return "\n  ".join([*lines, "No file was written. The ranking is in the callback's `ranking`."])
         lines.append(f"The folder {os.fspath(folder)} has {_listed(files)}.")
-        if files[0] == "ranking.csv":
-            lines.append(f"Next, label the suspects: {command('lightning-dufp', 'label', folder)}")
-        else:  # A run's folder stands for its first pool.
-            sheet = command("lightning-dufp", "select", f"{os.fspath(folder)}/{files[0]}")
-            lines.append(f"Next, write the suspects to a sheet for labelling: {sheet}")
-        return "\n  ".join(lines)
+        # A run's folder stands for its first pool's ranking.
+        target = folder if files[0] == "ranking.csv" else join(folder, files[0])
+        return "\n  ".join([*lines, f"Next, label the suspects: {command('lightning-dufp', 'label', target)}"])

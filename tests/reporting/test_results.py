@@ -57,6 +57,10 @@ def test_the_last_line_is_a_command_that_can_be_pasted(folder):
     assert shlex.split(last.split(": ", 1)[1]) == ["lightning-dufp", "label", folder]
 
 
+def test_a_second_pool_is_named_by_its_file():
+    assert results().summary("s3://bucket/run", files=["ranking_1.csv"]).endswith("label s3://bucket/run/ranking_1.csv")
+
+
 @pytest.mark.parametrize(("size", "folder"), [(0, "run"), (20, None)])
 def test_no_command_where_there_is_nothing_to_open(size, folder):
     assert "lightning-dufp" not in results(size=size).summary(folder)

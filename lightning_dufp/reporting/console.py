@@ -12,6 +12,10 @@ def command(*words: str | os.PathLike[str]) -> str:
     return subprocess.list2cmdline(plain) if os.name == "nt" else shlex.join(plain)
 
 
+def counted(number: float, noun: str) -> str:
+    return f"{round(number):,} {noun}{'' if round(number) == 1 else 's'}"
+
+
 def show(text: str) -> None:
     """Print ``text`` as it is, even while Lightning's Rich progress bar stands in for the standard output.
 

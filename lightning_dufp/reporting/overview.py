@@ -61,8 +61,8 @@ def markdown(results: Results, suspects: str, predicting: bool) -> str:
 def picture(results: Results, predicting: bool) -> Image.Image:
     """The heart of the same, as an image, because TensorBoard's first tab shows no text."""
     ranking, rows = results.main, score_table(results)
-    known = f"{results.faults:,} faults in {results.labelled:,} labels" if results.labelled else "no labels yet"
-    lines = [[f"{len(ranking):,} inputs ranked, with {known}."], *([COLUMNS, *rows] if rows else [])]
+    known = f"{results.faults:,} of {results.labelled:,} labelled are faults" if results.labelled else "No labels yet"
+    lines = [[f"{len(ranking):,} inputs ranked. {known}."], *([COLUMNS, *rows] if rows else [])]
     if predicting and ranking.fault_probability is not None:
         kind = "Unreliable estimate (the pool has drifted)" if ranking.drifted else "Estimate"
         lines.append([f"{kind}: about {ranking.table.expected_faults():,.0f} faults."])

@@ -10,13 +10,9 @@ from lightning_dufp.files import PathLike, join
 from lightning_dufp.ranking.checks import Verdict
 from lightning_dufp.ranking.core import Ranking
 from lightning_dufp.ranking.curve import budget_count, summarise
-from lightning_dufp.reporting.console import command
+from lightning_dufp.reporting.console import command, counted
 
 _EARLY = 0.1  # The share of the pool that the sentences speak of.
-
-
-def _count(number: float, noun: str) -> str:
-    return f"{round(number):,} {noun}{'' if round(number) == 1 else 's'}"
 
 
 def _listed(items: Iterable[object]) -> str:
@@ -56,7 +52,7 @@ class Results:
 
     def measured(self) -> list[str]:
         """Sentences on what the labels show; none for a pool with no labels."""
-        labelled = _count(self.labelled, "labelled input")
+        labelled = counted(self.labelled, "labelled input")
         if not self.faults:
             return [f"The model made no fault on the {labelled}, so the order has no score."] if self.labelled else []
         first = budget_count(_EARLY, self.labelled)
@@ -65,7 +61,7 @@ class Results:
         scores = ", ".join(f"{name} {values['apfd']:.3f}" for name, values in self.figures.items())
         ceiling = next(iter(self.figures.values()))["apfd_ceiling"]
         return [
-            f"The model made {_count(self.faults, 'fault')} on the {labelled}, {found:,.0f} of them in the first "
+            f"The model made {counted(self.faults, 'fault')} on the {labelled}, {found:,.0f} of them in the first "
             f"{first:,}. A random order would have about {by_chance:,.0f} there.{scope}",
             f"Average percentage of fault detection, or APFD: {scores}. "
             f"A random order scores 0.5, and a perfect one {ceiling:.3f}.",
@@ -78,7 +74,7 @@ class Results:
             return []
         total, early = (ranking.table.expected_faults(share) for share in (1.0, _EARLY))
         first = budget_count(_EARLY, len(ranking))
-        guess = f"about {_count(total, 'fault')}, {early:,.0f} of them in the first {first:,}"
+        guess = f"about {counted(total, 'fault')}, {early:,.0f} of them in the first {first:,}"
         if ranking.drifted:
             return [f"Unreliable estimate, because the pool has drifted away from the validation data: {guess}."]
         return [f"Estimate, if the pool is like the validation data: {guess}."]
@@ -107,7 +103,7 @@ class Results:
             return f"{ranking.ranker} had nothing to rank, because the pool is empty."
         took = "" if seconds is None else f" This added {seconds:,.{2 if seconds < 1 else 1}f} s."
         lines = [
-            f"{ranking.ranker} ranked {_count(len(ranking), 'input')}, with the likeliest faults (wrong predictions) "
+            f"{ranking.ranker} ranked {counted(len(ranking), 'input')}, with the likeliest faults (wrong predictions) "
             f"first.{took}",
             f"The top suspects, by their position in the pool: {_listed(ranking.top(5).tolist())}.",
             *(

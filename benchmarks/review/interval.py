@@ -61,7 +61,7 @@ def measure(ranking: Ranking, labels: Tensor, reviews: int) -> list[float]:
     return [
         100 * coverage,
         100 * simulate(backwards, labels, one_draw, reviews)[0],
-        100 * simulate(ranking, labels, in_turn, reviews)[0],
+        100 * simulate(ranking, labels, in_turn, reviews // 4)[0],
         plain_sample_size(int((labels != ranking.prediction).sum()), len(labels), width) / DRAWS,
     ]
 
@@ -70,7 +70,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add_arguments(parser)
     parser.add_argument("--split", choices=("validation", "test"), default="test")
-    parser.add_argument("--reviews", type=int, default=300, help="simulated reviews of each pool, for each column")
+    parser.add_argument("--reviews", type=int, default=200, help="of each pool; a quarter as many with picks")
     args = parser.parse_args(argv)
     warnings.simplefilter("ignore", DuFPWarning)
     groups = defaultdict(list)

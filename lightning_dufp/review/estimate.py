@@ -9,8 +9,9 @@ from lightning_dufp.errors import DuFPError
 from lightning_dufp.review.hints import Hints
 from lightning_dufp.review.interval import margins
 from lightning_dufp.review.ledger import Ledger
-from lightning_dufp.review.records import Draw, Mask
+from lightning_dufp.review.records import Draw, Ints, Mask
 
+_STRAYS = 0.2
 _WAITING = (
     "Drawn inputs that have no label yet: {:,}. Label them in the order in which they were drawn, because one that is "
     "passed over might be right or wrong, which widens the interval."
@@ -121,9 +122,12 @@ def reach(draw: Draw, known: Mask, answered: Mask) -> int:
         return 0
     if labelled.all():
         return len(labelled)
-    lead = np.cumsum(answers.astype(np.int64) - ~labelled)
-    best = np.flatnonzero(answers & (lead == lead.max()))
-    return int(best[-1]) + 1 if lead.max() > 0 else 0
+    end = len(answers) - int(answers[::-1].argmax())
+    # A few strays far down the draw, as from a sheet of picks, do not mean that all before them were passed over.
+    solid = int(np.cumsum(answers.astype(np.int64) - ~labelled).argmax()) + 1
+    if answers[solid:].sum() <= _STRAYS * answers[:solid].sum():
+        end = solid
+    return end if labelled[:end].mean() >= 0.5 else 0
 
 
 def _combine(draws: Sequence[tuple[Draw, int]], known: Mask, fault: Mask, hints: Hints) -> Estimate:
@@ -133,23 +137,28 @@ def _combine(draws: Sequence[tuple[Draw, int]], known: Mask, fault: Mask, hints:
     their labels were seen. A model of the faults is summed over the pool and corrected by the draws, so it can only
     change the noise.
     """
-    shares = np.array([count / draw.spread**2 for draw, count in draws])
+    shares = np.array([reached / draw.spread**2 for draw, reached in draws])
     weight, counted, chance = np.zeros((3, len(known)))
-    for (draw, count), share in zip(draws, shares / shares.sum(), strict=True):
-        rows, chances = draw.positions[:count], draw.chances[:count] * (count / len(draw.positions))
+    for (draw, reached), share in zip(draws, shares / shares.sum(), strict=True):
+        rows, chances = draw.positions[:reached], draw.chances[:reached] * (reached / len(draw.positions))
         weight[rows] += share / chances
         chance[rows] = np.maximum(chance[rows], chances)
         counted[draw.excluded] += share
-    rows = np.flatnonzero((weight > 0) & known)
-    expected = hints.expected_faults(rows, fault[rows])
-    total = expected.sum() + ((weight + counted) * (fault - expected))[known].sum()
-    below, above = margins(fault[rows], expected[rows], weight[rows], chance[rows])
+    drawn = np.flatnonzero(weight)
+
+    def count(rows: Ints, wrong: Mask) -> tuple[float, float, float]:
+        expected = hints.expected_faults(rows, wrong[rows])
+        total = expected.sum() + counted @ (wrong - expected) + weight[rows] @ (wrong - expected)[rows]
+        below, above = margins(wrong[rows], expected[rows], weight[rows], chance[rows])
+        return total - below, total, total + above
+
+    least, total, most = count(rows := drawn[known[drawn]], fault)
     # An input that was passed over, or whose label was withdrawn, may be either: people skip the hard ones.
-    missing = (weight + counted) * ~known * hints.ranked
-    below, above = below + missing @ expected, above + missing @ (1 - expected)
+    if (missing := (weight + counted > 0) & ~known & hints.ranked).any():
+        least, most = min(least, count(drawn, fault)[0]), max(most, count(drawn, fault | missing)[2])
     # Later labels may contradict the draws. The interval then moves, whole, to what is still possible.
     inputs, labelled, found = int(hints.ranked.sum()), int(known.sum()), int(fault.sum())
     limits = found, found + inputs - labelled
     faults = float(np.clip(total, *limits))
-    low, high = np.clip([faults - below, faults + above], *limits).tolist()
+    low, high = np.clip(np.array([least, most]) + (faults - total), *limits).tolist()
     return Estimate(faults, low, high, inputs, labelled, found, len(rows))

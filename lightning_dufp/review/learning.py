@@ -14,15 +14,15 @@ from lightning_dufp.review.records import Floats, Ints
 from lightning_dufp.review.space import Points
 
 # Log odds of a fault: a constant, and weights for the ranker's rank, the model's doubt and the labels' correction.
-_PRIOR = np.array([-1.5, 0.35, 0.2, 5.0])
-_FIRMNESS = np.array([0.3, 100, 100, 0.3])
-_BARE_TRUST = 2.0  # The last weight's prior where there are no features.
+_PRIOR = np.array([-1.5, 0.4, 0.15, 3.0])
+_FIRMNESS = np.array([0.3, 20, 20, 0.15])
+_BARE_TRUST = 1.0  # The last weight's prior where there are no features.
 _RIVAL_SHARE = 0.7  # Of the belief that the prediction is wrong.
 _SHARPNESS = 2.5
-_NOISE = 0.2
+_NOISE = 0.4
 _CELL = 2048
-_PAIRS = 16_000_000  # How many pairs of an input and a label one update may compare.
-_LABELS_PER_CELL = (128, 768)
+_PAIRS = 12_800_000  # How many pairs of an input and a label one update may compare.
+_LABELS_PER_CELL = (96, 768)
 
 
 def _kernel(left: Points, right: Points) -> Points:

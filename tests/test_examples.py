@@ -45,7 +45,7 @@ def test_lightning_cli_fits_then_predicts_from_a_checkpoint(example, tmp_path):
     example("lightning_cli.py", "fit", *config)
     example("lightning_cli.py", "predict", *config, "--ckpt_path", next(tmp_path.rglob("*.ckpt")))
     assert len(Ranking.load(next(tmp_path.rglob("ranking.csv")))) == 397
-    assert len(list(tmp_path.rglob("*.safetensors"))) == 1
+    assert len(list(tmp_path.rglob("bank*.safetensors"))) == 1
 
 
 def test_fashion(example, fashion):

@@ -84,9 +84,8 @@ class Results:
         checks = self.main.checks
         passed = [name for name, check in checks.items() if check.verdict is Verdict.PASSED]
         lines = [f"The check{'s' if len(passed) > 1 else ''} of the {_listed(passed)} passed."] if passed else []
-        outcomes = {Verdict.REPAIRED: "led to a repair", Verdict.UNVERIFIED: "left them unverified"}
         return lines + [
-            f"The check of the {name} {outcomes[check.verdict]}. {check.detail}"
+            f'The check of the {name} ended as "{check.verdict.value}". {check.detail}'
             for name, check in checks.items()
             if check.verdict is not Verdict.PASSED
         ]

@@ -3,9 +3,8 @@
 Shapes and the identity of tensors decide wherever they can, so that the answer does not depend on the batch.
 """
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import TypeVar
 
 import torch
 import torch.nn.functional as F
@@ -14,35 +13,18 @@ from torch import Tensor, nn
 from lightning_dufp import compat
 from lightning_dufp.arrays import two_sided
 from lightning_dufp.capture import earlier, trees
+from lightning_dufp.capture.explored import Explored, agreement, narrow, width
 from lightning_dufp.capture.extraction import SET_LAYER, NotRunError, numbers
+from lightning_dufp.capture.heads import distinct_inputs, find_heads
 from lightning_dufp.capture.logits import follows
-from lightning_dufp.capture.modules import ancestors
 from lightning_dufp.capture.recorder import Call, Seen, is_flat
 from lightning_dufp.capture.trees import Path
 from lightning_dufp.capture.wiring import Output, Request, Returned, Wiring
 from lightning_dufp.errors import DuFPError
 
-T = TypeVar("T")
-
 
 class NoHeadError(NotRunError):
     """Nothing that could be a classifier ran."""
-
-
-def _narrow(options: Sequence[T], *tests: Callable[[T], bool]) -> list[T]:
-    """Apply each test that leaves something."""
-    for test in tests:
-        options = [option for option in options if test(option)] or options if len(options) > 1 else options
-    return list(options)
-
-
-def _width(scores: Tensor) -> int:
-    return max(scores.shape[1], 2)
-
-
-def _agreement(classes: Tensor, scores: Tensor) -> float:
-    same = len(classes) == len(scores) and classes.cpu() == two_sided(scores).argmax(1).cpu()
-    return float(same.float().mean()) if isinstance(same, Tensor) else 0.0
 
 
 def discover(seen: Seen, request: Request, modules: Mapping[str, nn.Module], span: int) -> Wiring:
@@ -52,7 +34,7 @@ def discover(seen: Seen, request: Request, modules: Mapping[str, nn.Module], spa
     for argument, name in (("head", request.head), *(("layer", x) for x in (request.layer, *(request.earlier or ())))):
         if name is not None and not seen.ran(name):
             raise NotRunError(f"The module {name!r} did not run in the step. Set `{argument}=` to one that does.")
-    return with_earlier(_Step(seen, request, modules, span).wiring(), seen, request.earlier)
+    return with_earlier(_Finder(seen, request, modules, span).wiring(), seen, request.earlier)
 
 
 def with_earlier(wiring: Wiring, seen: Seen, names: Sequence[str] | None, unfit: Collection[str] = ()) -> Wiring:
@@ -73,158 +55,77 @@ def _choose_earlier(seen: Seen, wiring: Wiring, unfit: Collection[str]) -> tuple
     return earlier.choose(depths, calls[0].depth - (wiring.layer is None))
 
 
-class _Step:
+class _Finder:
     def __init__(self, seen: Seen, request: Request, modules: Mapping[str, nn.Module], span: int) -> None:
         self._seen, self._request, self._modules, self._span = seen, request, modules, span
-        self._last = {name: calls[-1] for name, calls in sorted(seen.calls.items(), key=lambda item: item[1][-1].turn)}
-        weighted = [name for name, call in self._last.items() if call.output is not None and call.given is not None]
-        self._weighted = [name for name in weighted if not set(ancestors(name)) & set(weighted)]
-        given = {id(x) for x in trees.tensors(seen.batch).values()}
-        returned = [(path, leaf) for path, leaf in trees.leaves(seen.returned) if id(leaf) not in given]
-        self._originals = dict(returned)
-        self._returned = {path: x for path, leaf in returned if (x := numbers(leaf)) is not None and x.numel()}
-        self._scores = {
-            path: x.flatten(1) for path, x in self._returned.items() if x.is_floating_point() and is_flat(x)
-        }
+        self._step = Explored(seen)
 
     def wiring(self) -> Wiring:
         request = self._request
-        heads = [request.head] if request.head is not None else self._heads()
+        heads = [request.head] if request.head is not None else find_heads(self._step, self._span)
         if not heads and request.layer is None:
-            raise NoHeadError(f"No classifier head ran in the step. {SET_LAYER}")
-        output = self._last[heads[-1]].output if heads else None
+            raise NoHeadError(
+                f"No classifier head (the layer that gives the class scores) ran in the step. {SET_LAYER}"
+            )
+        output = self._step.last[heads[-1]].output if heads else None
         if heads and output is None:
             raise DuFPError(f"{heads[-1]!r} does not turn a tensor into class scores. Set `head=` to one that does.")
         if output is not None and not is_flat(output):
             return self._pooled_later(heads[-1], output)
         logits = None if output is None else output.flatten(1)
         source = None if request.head is not None else self._source(heads, logits)
-        final = logits if source is None else self._last[source.module].flat[source.path]
+        final = logits if source is None else self._step.last[source.module].flat[source.path]
         scores = self._returned_scores(heads, final, single=logits is not None and logits.shape[1] == 1)
-        final = final if scores is None else self._scores.get(scores, final)
+        final = final if scores is None else self._step.scores.get(scores, final)
         if final is None:
             raise DuFPError("The model returns no tensor of shape (batch, classes). Set `head=` to the classifier's.")
         layer = request.layer
         # Where the class scores are computed by a function, the last weighted module belongs to the features.
-        if logits is not None and (
-            _width(final) != _width(logits) or (layer is not None and self._feeds(heads, layer))
-        ):
+        if logits is not None and (width(final) != width(logits) or (layer is not None and self._feeds(heads, layer))):
             layer, heads = layer if layer is not None else self._last_feature(final), []
-            source = source if source and _width(self._last[source.module].flat[source.path]) == _width(final) else None
+            source = (
+                source if source and width(self._step.last[source.module].flat[source.path]) == width(final) else None
+            )
             if source is None and scores is None:
                 raise DuFPError(f"Nothing after {layer!r} gives class scores. Set `layer=` to an earlier module.")
-        inputs = () if layer is not None else self._distinct_inputs(heads)
+        inputs = () if layer is not None else distinct_inputs(self._step, heads)
         return Wiring(tuple(heads), inputs, layer, {}, source, self._returned_classes(final, scores))
 
     def _feeds(self, heads: Sequence[str], layer: str) -> bool:
-        return self._request.head is None and self._last[heads[-1]].turn <= self._last[layer].turn
+        return self._request.head is None and self._step.last[heads[-1]].turn <= self._step.last[layer].turn
 
-    def _fits(self, width: int, other: int) -> bool:
-        """Whether ``width`` is likelier than ``other`` to be the number of classes."""
-        return width >= self._span and (other < self._span or width < other)
-
-    def _output(self, name: str) -> Tensor:
-        return next(iter(self._last[name].flat.values()))
-
-    def _heads(self) -> list[str]:
-        if not self._weighted or not self._last[last := self._weighted[-1]].flat:
-            return self._weighted[-1:]
-        ends = [name for name in self._weighted if self._last[name].flat and not self._is_consumed(name)]
-        results = [*self._scores.values(), *(x for name in ends for x in self._around(name)[1].values())]
-        widths = {name: _width(self._output(name)) for name in ends}
-
-        def is_result(name: str, among: Sequence[Tensor] = results) -> bool:
-            return any(follows(result, self._output(name)) for result in among)
-
-        best = min((width for width in widths.values() if width >= self._span), default=widths[last])
-        options = [name for name in ends if widths[name] == best] if len(ends) > 1 else ends
-        if not self._span:
-            options = [name for name in ends if is_result(name, [*self._scores.values()] or results)]
-            options = options or [name for name in ends if widths[name] == widths[last]]
-            best = widths[options[0]] if self._alike(options) else 0
-        elif best != widths[last] and not self._has_siblings(options, last) and is_result(last):
-            options = _narrow([*options, last], lambda name: widths[name] == self._span, is_result)
-        if len(options) == 1:
-            return options
-        classes = [x.flatten() for x in self._returned.values() if not x.is_floating_point()]
-        mean = torch.stack([two_sided(self._output(name)) for name in options]) if self._alike(options) else None
-        returned = [x for x in self._scores.values() if _width(x) == best]
-        for among in (returned, [x for x in results if _width(x) == best]):
-            found = [name for name in options if is_result(name, among)]
-            if among and not found and mean is not None:
-                return options
-            options = found or options
-        if len(options) > 1 and mean is not None and self._alike(options):
-            means = mean.mean(0), mean.float().softmax(2).mean(0)
-            alone = [name for name in options if any(_agreement(x, self._output(name)) == 1 for x in classes)]
-            if any(_agreement(x, scores) == 1 for x in classes for scores in means):
-                return alone if len(alone) == 1 and len(options) > 2 else options
-            options = alone or options
-        if len(options) > 1:
-            raise DuFPError(f"The model has several heads: {options}. Set `head=` to the classifier's.")
-        return options
-
-    def _alike(self, names: Sequence[str]) -> bool:
-        return len({two_sided(self._output(name)).shape for name in names}) == 1
-
-    def _has_siblings(self, names: Sequence[str], other: str) -> bool:
-        return any(self._last[name].given_original is self._last[other].given_original for name in names)
-
-    def _is_consumed(self, name: str) -> bool:
-        """Whether a later weighted module takes this one's output, perhaps after a function of it."""
-        call, width = self._last[name], self._output(name).shape[1]
-        later = [self._last[other] for other in self._weighted if self._last[other].turn > call.turn]
-        return any(
-            other.given is not None
-            and other.given_original is not call.given_original
-            and width in other.given.shape[1:]
-            for other in later
-        ) or any(not other.flat for other in later)
-
-    def _distinct_inputs(self, heads: Sequence[str]) -> tuple[str, ...]:
-        """Heads may share their input, and an adapter's second matrix reads only what its first made of it."""
-        makers = {id(x): self._last[name] for name in self._weighted for x in self._last[name].originals}
-        firsts = {id(self._last[name].given_original): name for name in reversed(heads)}
-        return tuple(
-            name
-            for name in heads
-            if firsts[key := id(self._last[name].given_original)] == name
-            if key not in makers or id(makers[key].given_original) not in firsts
-        )
-
-    def _around(self, inner: str) -> tuple[str, dict[Path, Tensor]]:
-        """The outermost module around ``inner`` that gave tensors of shape (rows, width), and those tensors."""
-        for name in ancestors(inner):
-            if (call := self._last.get(name)) is not None and call.turn > self._last[inner].turn and call.flat:
-                return name, call.flat
-        return "", {}
+    def _fits(self, size: int, other: int) -> bool:
+        """Whether ``size`` is likelier than ``other`` to be the number of classes."""
+        return size >= self._span and (other < self._span or size < other)
 
     def _is_feature(self, values: Tensor, original: object, heads: Sequence[str]) -> bool:
         """Models and steps often return an embedding, or another head's scores, beside the logits."""
         first = min((self._seen.ran(name)[0].turn for name in heads), default=0)
         made = [
-            call for name, call in self._last.items() if call.turn < first or name in set(self._weighted) - {*heads}
+            call
+            for name, call in self._step.last.items()
+            if call.turn < first or name in set(self._step.weighted) - {*heads}
         ]
-        layer = self._last.get(self._request.layer) if self._request.layer is not None else None
+        layer = self._step.last.get(self._request.layer) if self._request.layer is not None else None
         if any(original is x for call in (*made, *filter(None, [layer])) for x in call.originals):
             return True
-        given = [x.flatten(1) for name in heads if (x := self._last[name].given) is not None]
+        given = [x.flatten(1) for name in heads if (x := self._step.last[name].given) is not None]
         return any(
             x.shape == values.shape and x.shape[1] > 1 and bool((_cosine(x, values) > 0.9999).all()) for x in given
         )
 
     def _best(self, options: Mapping[Path, Tensor], logits: Tensor | None) -> Path | None:
         """Of tensors that come after ``logits``, the one that holds the class scores, if any does."""
-        paths = [path for path, x in options.items() if logits is None or _width(x) == _width(logits)]
+        paths = [path for path, x in options.items() if logits is None or width(x) == width(logits)]
         if not paths and logits is not None:
-            fitting = [path for path, x in options.items() if self._fits(_width(x), _width(logits)) and x.shape[1] > 1]
+            fitting = [path for path, x in options.items() if self._fits(width(x), width(logits)) and x.shape[1] > 1]
             paths = [path for path in fitting if not _is_top_k(options[path])]
             if self._request.layer is not None and not paths:
                 paths = [path for path, x in options.items() if not _is_top_k(x) and x.shape[1] >= max(self._span, 2)]
-        paths = _narrow(paths, lambda path: path[-1:] == ("logits",), lambda path: _width(options[path]) == self._span)
-        if len(paths) > 1 and logits is not None and _width(options[paths[0]]) == _width(logits):
+        paths = narrow(paths, lambda path: path[-1:] == ("logits",), lambda path: width(options[path]) == self._span)
+        if len(paths) > 1 and logits is not None and width(options[paths[0]]) == width(logits):
             own = two_sided(logits).argmax(1)
-            return max(paths, key=lambda path: (follows(options[path], logits), _agreement(own, options[path])))
+            return max(paths, key=lambda path: (follows(options[path], logits), agreement(own, options[path])))
         if len(paths) > 1 and not any(all(follows(options[b], options[a]) for b in paths) for a in paths):
             raise DuFPError(
                 f"The model returns {len(paths)} tensors of shape (batch, classes), so its logits are unknown. "
@@ -233,27 +134,33 @@ class _Step:
         return next(iter(paths), None)
 
     def _source(self, heads: Sequence[str], logits: Tensor | None) -> Output | None:
-        module, flat = self._around(heads[-1] if heads else self._request.layer or "")
-        call = self._last.get(module) if flat else None
+        module, flat = self._step.around(heads[-1] if heads else self._request.layer or "")
+        call = self._step.last.get(module) if flat else None
         pairs = zip(flat.items(), call.originals, strict=True) if call else ()
         options = {path: x for (path, x), original in pairs if not self._is_feature(x, original, heads)}
         if len(heads) > 1:  # One head's own scores are not the result of all.
-            options = {k: x for k, x in options.items() if not any(follows(x, self._output(name)) for name in heads)}
+            options = {
+                k: x for k, x in options.items() if not any(follows(x, self._step.output(name)) for name in heads)
+            }
         path = self._best(options, logits)
         return None if path is None else Output(module, path)
 
     def _returned_scores(self, heads: Sequence[str], logits: Tensor | None, single: bool) -> Path | None:
-        options = {path: x for path, x in self._scores.items() if not self._is_feature(x, self._originals[path], heads)}
+        options = {
+            path: x
+            for path, x in self._step.scores.items()
+            if not self._is_feature(x, self._step.originals[path], heads)
+        }
         passes = [x for name in heads for call in self._seen.ran(name) for x in call.originals]
-        if sum(any(self._originals[path] is x for x in passes) for path in options) > 1:
+        if sum(any(self._step.originals[path] is x for x in passes) for path in options) > 1:
             return None  # It returns each pass or each head, and leaves the deciding to someone else.
         if self._request.head is not None and logits is not None:
-            options = {path: x for path, x in options.items() if _width(x) == _width(logits)}
+            options = {path: x for path, x in options.items() if width(x) == width(logits)}
         if logits is not None and logits.shape[1] > 1:
             options = {path: x for path, x in options.items() if x.shape[1] > 1}
         if (path := self._best(options, logits)) is not None or not single or logits is None:
             return path
-        flat = {path: x for path, x in self._returned.items() if x.ndim == 1 and x.is_floating_point()}
+        flat = {path: x for path, x in self._step.returned.items() if x.ndim == 1 and x.is_floating_point()}
         return next((path for path, x in flat.items() if len(passes) > 1 and _rises_with(x, logits)), None)
 
     def _returned_classes(self, logits: Tensor, scores: Path | None) -> Returned:
@@ -261,9 +168,9 @@ class _Step:
         rows = {len(logits), trees.likely_rows(self._seen.batch)}
         options = {
             path: x.flatten()
-            for path, x in self._returned.items()
+            for path, x in self._step.returned.items()
             if path != scores and x.numel() in rows and (x.ndim or x.numel() == 1)
-            if not x.is_floating_point() or (x.ndim and _width(logits) == 2 and bool(((x == 0) | (x == 1)).all()))
+            if not x.is_floating_point() or (x.ndim and width(logits) == 2 and bool(((x == 0) | (x == 1)).all()))
         }
         given = {path: x for path, leaf in trees.leaves(self._seen.batch) if (x := numbers(leaf)) is not None}
 
@@ -273,9 +180,9 @@ class _Step:
             return next(same, None)
 
         def merit(path: Path) -> tuple[float, bool]:
-            return _agreement(options[path], logits), echo(path) is None
+            return agreement(options[path], logits), echo(path) is None
 
-        paths = [path for path in options if echo(path) is None or _agreement(options[path], logits) == 1]
+        paths = [path for path in options if echo(path) is None or agreement(options[path], logits) == 1]
         best = max(paths, key=merit, default=None)
         return Returned(scores, best, None if best is None else echo(best))
 
@@ -283,27 +190,27 @@ class _Step:
         """The innermost name of the last tensor that a module gave before the class scores."""
         names = [
             name
-            for name, call in self._last.items()
+            for name, call in self._step.last.items()
             if len(call.flat) == 1
-            and len(output := self._output(name)) == len(final)
-            and _width(output) != _width(final)
+            and len(output := self._step.output(name)) == len(final)
+            and width(output) != width(final)
         ]
-        tensor = self._last[names[-1]].originals[0]
-        return next(name for name in names if self._last[name].originals[0] is tensor)
+        tensor = self._step.last[names[-1]].originals[0]
+        return next(name for name in names if self._step.last[name].originals[0] is tensor)
 
     def _pooled_later(self, head: str, output: Tensor) -> Wiring:
         """The head ran on every pixel or token; something after it must have pooled them."""
-        layer, call = self._request.layer, self._last[head]
+        layer, call = self._request.layer, self._step.last[head]
         shape = len(output), output.shape[1 if isinstance(self._modules[head], compat.Convolution) else -1]
-        later: list[tuple[str, Call]] = [item for item in reversed(self._last.items()) if item[1].turn > call.turn]
+        later: list[tuple[str, Call]] = [item for item in reversed(self._step.last.items()) if item[1].turn > call.turn]
         outputs = [(Output(name, path), x) for name, after in later for path, x in after.flat.items()]
         source, final = next((item for item in outputs if item[1].shape == shape), (None, None))
-        scores = next((path for path, x in self._scores.items() if x.shape == shape), None)
+        scores = next((path for path, x in self._step.scores.items() if x.shape == shape), None)
         if final is None and scores is None and layer is not None:  # The named layer feeds a function.
             source = self._source([], None)
-            final = source and self._last[source.module].flat[source.path]
+            final = source and self._step.last[source.module].flat[source.path]
             scores = self._returned_scores([], final, single=False)
-        if (final := final if scores is None else self._scores[scores]) is None:
+        if (final := final if scores is None else self._step.scores[scores]) is None:
             raise DuFPError(
                 f"The last weighted module, {head!r}, gives an output of shape {tuple(output.shape)}: one for each "
                 "pixel or token. DuFP ranks classifiers with one class for each input. If the model is one, pool "

@@ -86,7 +86,7 @@ def make_model(kind, step, when):
 
     for hook in SWAPS[when]:
         setattr(Model, hook, Model.swap)
-    (model := Model()).other = nn.Linear(12, 4)
+    (model := Model(seed=1)).other = nn.Linear(12, 4)
     return model
 
 

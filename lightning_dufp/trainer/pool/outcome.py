@@ -82,12 +82,14 @@ def true_labels(pool: Pool, ranking: Ranking, predicting: bool, usual_skill: flo
     if not predicting:
         require_classes(labels, pool.classes or 0)
     elif (labels == NOT_A_CLASS).any():
-        log.info("The pool's batches hold values that are not classes, so DuFP takes the pool as unlabeled.")
+        log.info("The pool's batches hold values that are not classes, so DuFP takes the pool as unlabelled.")
         return None
     known, predictions = labels[labels >= 0], ranking.prediction[pool.positions][labels >= 0]
     if known.min() == known.max() and (len(known) == len(labels) or len(known) >= _ENOUGH_TO_JUDGE):
         log.info(
-            "Every pool label is %d, which DuFP takes as a placeholder. If not, call `ranking.evaluate`.", known[0]
+            "Every pool label is %d, which DuFP takes as a placeholder. "
+            "If they are real, call `ranking.evaluate(labels)`.",
+            known[0],
         )
         return None
     found, by_chance = skill(known, predictions)

@@ -69,6 +69,8 @@ class Locator:
                 raise DuFPError(_DIFFERENT_SHUFFLES)
 
     def keys(self, batch_idx: int, batch: object, rows: int, matcher: Callable[[], RowMatcher]) -> Tensor:
+        if self._recorded and rows > 1 and len(self._loader.dataset) == 1:
+            self._recorded = False  # One item holds all the inputs, as a graph holds its nodes.
         if self._recorded:
             try:
                 asked = torch.as_tensor(compat.batch_indices(self._loader, batch_idx), dtype=torch.int64).tolist()
@@ -111,7 +113,10 @@ class Locator:
         elif ids is not None:
             order = _first_of_each(ids, order, expected=len(shares) > 1)
         elif len(shares) > 1 and not dealt and not has_positions(self._loader):
-            warn("The processes read parts of a stream, and its positions alternate among them. Set `ids=`.")
+            warn(
+                "Each process read a part of the stream, so the ranking's positions do not follow the stream's order. "
+                "To tell which input is which, set `ids=` to a key of the batch."
+            )
 
         in_place = len(shares) == 1 and torch.equal(order, torch.arange(len(keys)))
         evidence = {

@@ -146,7 +146,7 @@ class PoolRun(Run):
             own = discover(observed.seen, replace(tap.request, earlier=()), tap.modules, settled.span)
             if own.feature != wiring.feature:
                 raise DuFPError(
-                    f"The step gives {wiring.feature} for one loader and {own.feature} for another, and a bank holds "
+                    f"The feature is {wiring.feature} for one loader and {own.feature} for another, and a bank holds "
                     "only one. Predict them in separate calls."
                 )
             wiring = replace(own, earlier=wiring.earlier, view=wiring.view)

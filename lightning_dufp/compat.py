@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache
 from types import FunctionType, MethodType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -40,7 +40,11 @@ def dynamo_is_loaded() -> bool:
 def is_compiled(module: nn.Module) -> bool:
     """Whether this very module runs compiled, and with it all that it calls."""
     marked = any(getattr(module, mark, None) is not None for mark in _COMPILED_MARKS)
-    return marked or _has_compiled_method(type(module)) or any(map(_is_compiled_function, vars(module).values()))
+    return (
+        marked
+        or _has_compiled_method(cast(type, type(module)))
+        or any(map(_is_compiled_function, vars(module).values()))
+    )
 
 
 @cache
@@ -118,6 +122,11 @@ def restart_loader(loader: DataLoader[Any], **options: object) -> None:
 def is_trainer(value: object) -> bool:
     """In either namespace."""
     return hasattr(type(value), "_run_stage")
+
+
+def trial_batches(trainer: "Trainer") -> int:
+    """How many batches ``fast_dev_run`` allows, or 0 in a real run."""
+    return int(trainer.fast_dev_run)  # type: ignore[attr-defined]
 
 
 def train_loaders(trainer: "Trainer") -> object:

@@ -208,7 +208,7 @@ class _Finder:
         scores = next((path for path, x in self._step.scores.items() if x.shape == shape), None)
         if final is None and scores is None and layer is not None:  # The named layer feeds a function.
             source = self._source([], None)
-            final = source and self._step.last[source.module].flat[source.path]
+            final = None if source is None else self._step.last[source.module].flat[source.path]
             scores = self._returned_scores([], final, single=False)
         if (final := final if scores is None else self._step.scores[scores]) is None:
             raise DuFPError(

@@ -94,8 +94,8 @@ def extract(seen: Seen, wiring: Wiring, modules: Mapping[str, nn.Module]) -> Cap
     passes = max(folder.count(calls) for calls in (*heads, sources, outputs[:1]))
 
     layers = [views, *(folder(_pooled(seen, name), repr(name)) for name in wiring.earlier)]
-    for name, layer in zip((wiring.layer, *wiring.earlier), layers, strict=True):
-        if name is not None and len(layer) not in (1, passes):
+    for name, layer in zip((wiring.layer or "", *wiring.earlier), layers, strict=True):
+        if name and len(layer) not in (1, passes):
             raise DuFPError(
                 f"The module {name!r} ran {len(layer)} times for each input, and the head {passes}, so the model "
                 "uses it in several places. Set `layer=` to a module that runs once in each pass."

@@ -66,6 +66,7 @@ def coverage(loader: DataLoader[Any]) -> Coverage:
     batched = loader.batch_sampler is not None
     batches = compat.users_batch_sampler(loader.batch_sampler if loader.batch_sampler is not None else loader.sampler)
     batches = batches if batched else compat.users_sampler(batches)
+    size: int | None
     if type(batches) is BatchSampler:  # Whatever `drop_last` says, since shuffling gives every row its turn.
         sampler, size, batched = compat.users_sampler(batches.sampler), batches.batch_size, False
     else:
@@ -75,13 +76,13 @@ def coverage(loader: DataLoader[Any]) -> Coverage:
         size = max(len(_plain(first) or ()), 2) if batched else None
     rows = len(loader.dataset) if isinstance(loader.dataset, Sized) else 0
     if type(sampler) in (RandomSampler, SequentialSampler, DistributedSampler):
-        source = sampler.dataset if isinstance(sampler, DistributedSampler) else sampler.data_source
+        source: Any = sampler.dataset if isinstance(sampler, DistributedSampler) else sampler.data_source
         return Coverage(range(len(source)), size)
     if isinstance(weights := getattr(sampler, "weights", None), Tensor) and weights.shape == (rows,):
         return Coverage(weights.nonzero()[:, 0].tolist(), size)
     keys, complete = _drawn(sampler, batched, rows)
     if all(type(key) is int for key in keys):
-        keys = sorted({key + rows if key < 0 else key for key in keys})  # type: ignore[operator]
+        keys = sorted({key + rows if key < 0 else key for key in keys})
     return Coverage(keys, size, complete)
 
 
@@ -89,7 +90,7 @@ def _plain(key: Any) -> Any:
     return key.tolist() if hasattr(key, "tolist") else key
 
 
-def _drawn(sampler: Iterable[Any], batched: bool, rows: int) -> tuple[list[Hashable], bool]:
+def _drawn(sampler: Iterable[Any], batched: bool, rows: int) -> tuple[list[Any], bool]:
     """Draw epochs until they bring nothing new."""
     found: dict[Hashable, None] = {}
     draws = quiet = 0

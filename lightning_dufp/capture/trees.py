@@ -79,7 +79,7 @@ def map_leaves(change: Callable[[Any], object], tree: Any, depth: int = 0) -> An
         return change(tree)
     parts = {key: map_leaves(change, part, depth + 1) for key, part in parts.items()}
     if isinstance(tree, list | tuple):
-        return type(tree)._make(parts.values()) if hasattr(tree, "_make") else type(tree)(parts.values())  # type: ignore[union-attr]
+        return type(tree)._make(parts.values()) if hasattr(tree, "_make") else type(tree)(parts.values())
     if _is_mapping(tree) and not hasattr(tree, "__setitem__"):
         return Record(parts)
     new = copy.copy(tree)

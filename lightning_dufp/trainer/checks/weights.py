@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from lightning_dufp.bank.core import Origin
+from lightning_dufp.bank.header import DTYPES
 from lightning_dufp.capture import trees
 from lightning_dufp.capture.arguments import Arguments, Part
 from lightning_dufp.capture.earlier import Axes
@@ -27,8 +28,7 @@ from lightning_dufp.trainer.reference.trials import TRIAL_ROWS, Success, Trial, 
 from lightning_dufp.trainer.steps import Observed
 
 _MAX_PROBE_BYTES = 64 << 20
-_STORABLE = (torch.float64, torch.float32, torch.float16, torch.bfloat16, torch.bool)
-_STORABLE += (torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8)
+_STORABLE = {getattr(torch, name) for name, _ in DTYPES.values()}
 
 
 def request_for(wiring: Wiring) -> Request:

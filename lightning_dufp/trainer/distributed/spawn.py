@@ -31,7 +31,8 @@ def _to_plain(ranking: Ranking) -> dict[str, Any]:
 
 
 def _from_plain(values: dict[str, Any]) -> Ranking:
-    return Ranking(**values | {"checks": {name: Check.from_json(check) for name, check in values["checks"].items()}})
+    checks = {name: Check.from_json(check) for name, check in values.pop("checks").items()}
+    return Ranking(**values, checks=checks)
 
 
 class SpawnResults:

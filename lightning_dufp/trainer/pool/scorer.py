@@ -24,7 +24,7 @@ from lightning_dufp.trainer.settings import Settings
 _DEFAULT_ID_KEY = "id"
 
 
-def is_id_list(ids: Any) -> bool:
+def is_id_list(ids: object) -> bool:
     return ids is not None and not isinstance(ids, str | int) and not callable(ids)
 
 
@@ -102,7 +102,7 @@ class PoolScorer:
         return PoolShare(rows, evidence, ids if self._ids else None, self._checksum, self._classes)
 
     def _read_ids(self, batch: Any, rows: int) -> None:
-        getter = self._settings.ids
+        getter: Any = self._settings.ids
         if is_id_list(getter):
             return
         values = pick(batch, _DEFAULT_ID_KEY if getter is None else getter)

@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from pytorch_lightning import Trainer
 
+from lightning_dufp import compat
 from lightning_dufp.bank.core import Bank, HeldOut, Origin
 from lightning_dufp.capture import trees
 from lightning_dufp.capture.moments import Moments
@@ -45,7 +46,7 @@ class Builder:
         self._trainer, self._box, self._sources, self._settings = trainer, box, sources, box.settings
         self._processes = Processes(trainer)
         self._workers = list(range(self._processes.size)) if workers is None else workers
-        self._trial_batches = int(trainer.fast_dev_run) or None
+        self._trial_batches = compat.trial_batches(trainer) or None
         self._for_bank, self._uses_all_labels = for_bank and bool(box.settings.bank_rankers), True
         self.findings = Findings()
 

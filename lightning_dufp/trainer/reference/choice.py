@@ -38,11 +38,12 @@ class FirstStep:
         self, box: Sandbox, tap: Tap, observed: Observed, step: str, span: int, loaded: tuple[str, str]
     ) -> None:
         self._observed, self._step, self.findings = observed, step, Findings()
+        self.axes = observed.seen.axes
         wiring = discover(observed.seen, replace(tap.request, earlier=()), tap.modules, span)
         captured = extract(observed.seen, wiring, tap.modules)
         mirror = weights.find_mirror(box, observed, captured, wiring, step)
         rows.check_pool_step(mirror, captured, box, self.findings)
-        self.wiring = replace(wiring, view=mirror and mirror.view)
+        self.wiring = replace(wiring, view=None if mirror is None else mirror.view)
         now = signature(tap.modules[""])
         self.fingerprint = loaded[1] if now == loaded[0] else fingerprint(tap.modules[""])
         self.judge = Judge(box, observed, self.wiring, mirror, self.fingerprint, now)

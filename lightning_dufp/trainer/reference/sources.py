@@ -142,7 +142,9 @@ class Sources:
             for hook, owner in hooks.items():
                 with suppress(*[Exception] * (hook != self._hook)):
                     found[hook] = [] if owner is None else as_loaders(getattr(copies[id(owner)], hook)())
-        return _Loaders(*found.values()), self._box.reader((found[self._hook] or found["val_dataloader"])[0]).mark
+        return _Loaders(found["train_dataloader"], found["val_dataloader"]), self._box.reader(
+            (found[self._hook] or found["val_dataloader"])[0]
+        ).mark
 
     def _mark(self, pool: Loader) -> Mark | None:
         with suppress(Exception):

@@ -33,7 +33,8 @@ class Run:
     def __init__(self, trainer: Trainer, state: State, name: str) -> None:
         self.trainer, self.state, self.settings, self.name = trainer, state, state.settings, name
         self.processes = Processes(trainer)
-        self.started, self._seconds, self._since = time.perf_counter(), 0.0, None
+        self.started, self._seconds = time.perf_counter(), 0.0
+        self._since: float | None = None
         self._pointer: str | None = None
         self._intercepts: dict[str, Intercept] = {}
         self._said: set[str] = set()
@@ -43,7 +44,7 @@ class Run:
     @property
     def folders(self) -> Folders | None:
         """Where to write."""
-        return None if self.trainer.fast_dev_run else self._folders
+        return None if compat.trial_batches(self.trainer) else self._folders
 
     def seconds(self) -> float:
         """How long DuFP has taken in this run."""
@@ -106,7 +107,7 @@ class Run:
     def announce(self, wiring: Wiring) -> None:
         choice = wiring.feature + (f", with the earlier layers {list(wiring.earlier)}" if wiring.earlier else "")
         if choice != self.state.announced:
-            log.info("DuFP takes %s as the feature.", choice)
+            log.info("DuFP takes %s as the feature by which it compares inputs. `layer=` chooses another.", choice)
         self.state.announced = choice
 
     def data_owner(self) -> object:
@@ -122,7 +123,7 @@ class Run:
         state, settings, search = self.state, self.settings, Search(self.settings, fingerprint, signature)
         in_memory = dict.fromkeys((state.bank, *map(driver.bank_of, settings.bank_rankers)))
         for bank in in_memory:
-            is_trial = bank is not None and bank.notes.get("is_trial") and not self.trainer.fast_dev_run
+            is_trial = bank is not None and bank.notes.get("is_trial") and not compat.trial_batches(self.trainer)
             if bank is not None and not is_trial:
                 search.offer(bank, state.bank_path if bank is state.bank else None)
         folders = list(state.folders)
@@ -145,13 +146,14 @@ class Run:
                 yield from reversed(files.glob(root, pattern))
 
     def save(self, bank: Bank, is_main: bool) -> Place | None:
+        if (folders := self.folders) is None:
+            return None
+
         def write() -> Place | None:
             with only_warning("write its bank, which stays in memory", "Free space, or set `dirpath=`."):
                 return saved.save(bank, folders, self.settings, is_main)
             return None
 
-        if (folders := self.folders) is None:
-            return None
         bank.notes["home"] = str(folders.own)
         if (path := self.processes.decide(write)) is not None:
             self.state.folders = list(dict.fromkeys([folders.own, *self.state.folders]))

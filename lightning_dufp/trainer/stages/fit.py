@@ -251,5 +251,5 @@ class FitRun(Validating):
         load = self.trainer.strategy.checkpoint_io.load_checkpoint
         # This run wrote the file, and it may hold the user's own classes.
         trusted = {"weights_only": False} if "weights_only" in inspect.signature(load).parameters else {}
-        checkpoint = load(best[0], **trusted)  # type: ignore[arg-type]
+        checkpoint = load(best[0], **trusted)
         return {key: value for key, value in checkpoint.items() if key not in ("optimizer_states", "lr_schedulers")}

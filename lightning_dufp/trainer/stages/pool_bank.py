@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from lightning_dufp.bank.core import Bank, HeldOut
+from lightning_dufp.capture.earlier import Axes
 from lightning_dufp.capture.fingerprint import fingerprint, signature
 from lightning_dufp.capture.tap import Tap
 from lightning_dufp.capture.wiring import Request, Wiring
@@ -56,7 +57,7 @@ class PoolBank:
         found = [
             pair
             for pair in search.found
-            if owner is None or run.state.asked.get(pair[1].notes.get("name"), owner) == owner
+            if owner is None or run.state.asked.get(pair[1].notes.get("name", ""), owner) == owner
         ]
         if not self._has_data and not any(search.is_of_these_weights(x.origin, x.notes) for _, x in found):
             box = Sandbox(self._trainer, self._settings)
@@ -134,9 +135,9 @@ class PoolBank:
             log.info("DuFP uses %s: %d inputs from %s.", about, len(bank), about.origin.reference)
         settled.path, settled.held_out = about.path, bank.held_out
         names = about.origin.earlier if self._settings.wants_earlier_layers else ()
-        settled.wiring = replace(
-            settled.wiring, earlier={name: about.probe and about.probe.axes[name] for name in names}
-        )
+        # A bank with no probe leaves the axes to the step.
+        axes = about.probe.axes if about.probe else self._processes.decide(lambda: self._first.axes, leader)
+        settled.wiring = replace(settled.wiring, earlier={name: axes.get(name, Axes()) for name in names})
         rulings[best].note(settled.findings)
         if "findings" in about.notes:
             settled.findings.update(Findings.from_json(about.notes["findings"]))

@@ -150,9 +150,7 @@ class PoolRun(Run):
                     "only one. Predict them in separate calls."
                 )
             wiring = replace(own, earlier=wiring.earlier, view=wiring.view)
-        tap.wiring = replace(
-            wiring, earlier={name: axes or observed.seen.axes[name] for name, axes in wiring.earlier.items()}
-        )
+        tap.wiring = wiring
 
     def _meet(self, tap: Tap, observed: Observed | None) -> None:
         """The processes meet once, each after its first step, or at the end if it has none."""
@@ -202,7 +200,7 @@ class PoolRun(Run):
             self.publish(outcomes, "test")
             return
         self.state.results = [outcome.rankings for outcome in outcomes]
-        bank = self._settled and self._settled.bank
+        bank = None if self._settled is None else self._settled.bank
         reference_data = self.state.datasets.get(bank.notes.get("name", "")) if bank else None
         self.publish(outcomes, "predict", Predicted(self.folders, reference_data, self.started, self.seconds))
 
@@ -228,7 +226,7 @@ class PoolRun(Run):
             findings.update(part[0])
         if left_out := sum(part[2] for part in parts):
             rows.note_unranked(left_out, findings)
-        bank = self._settled and self._settled.bank
+        bank = None if self._settled is None else self._settled.bank
         if bank is not None and pool.rows:
             moments = Moments(*bank.notes.get("moments", ())), sum((part[1] for part in parts), Moments())
             data.check_pool(*moments, bank.probe.get("digests"), pool.rows["digests"], findings)

@@ -1,24 +1,59 @@
-"""What the callback adds to ``trainer.predict`` and to a training step."""
+"""What the callback adds to ``trainer.predict`` and to a training step, and how much of that is its checks."""
 
-import re
 import statistics
 import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import redirect_stdout
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, redirect_stdout
 from copy import deepcopy
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.profilers import SimpleProfiler
 from torch.utils.data import DataLoader
 
-from benchmarks.speed.search import seconds
 from benchmarks.study.subject import Subject
-from examples.fashion_resnet import Classifier
+from examples.fashion_resnet import Classifier, ResNet20
 from lightning_dufp import DuFPCallback
+from lightning_dufp.capture.recorder import Recorder
+from lightning_dufp.trainer.reference import builder
+from lightning_dufp.trainer.stages import fit, pool_bank, predict, validate
+
+_CHECKS = (
+    (fit.FitRun, "_try_out"),
+    (fit.FitRun, "_learn_from_training"),
+    (validate.Validating, "_learn_route"),
+    (builder.Builder, "plan"),
+    (pool_bank.PoolBank, "_search"),
+    (pool_bank.PoolBank, "settle"),
+    (predict.PoolRun, "_note_raw_batch"),
+)
+
+
+class Clock:
+    """Adds up the time in some methods. A share of one run holds steady where the ratio of two runs does not."""
+
+    def __init__(self) -> None:
+        self.seconds = 0.0
+
+    @contextmanager
+    def timing(self, *methods: tuple[type, str]) -> Iterator[None]:
+        with ExitStack() as patches:
+            for owner, name in methods:
+                patches.enter_context(mock.patch.object(owner, name, self._timed(getattr(owner, name))))
+            yield
+
+    def _timed(self, method: Callable[..., Any]) -> Callable[..., Any]:
+        def timed(*args: object, **kwargs: object) -> object:
+            start = time.perf_counter()
+            try:
+                return method(*args, **kwargs)
+            finally:
+                self.seconds += time.perf_counter() - start
+
+        return timed
 
 
 class StepClock(pl.Callback):
@@ -29,46 +64,45 @@ class StepClock(pl.Callback):
         self.starts.append(time.perf_counter())
 
 
-class HookClock(SimpleProfiler):
-    """A share of one run holds steady on a busy machine, where the ratio of two runs does not."""
-
-    def in_callback(self, hooks: str) -> float:
-        pattern = rf"\[Callback\]DuFPCallback.*\.on_\w*({hooks})"
-        return sum(sum(times) for name, times in self.recorded_durations.items() if re.match(pattern, name))
-
-    def summary(self) -> str:
-        return ""
+def _seconds(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
 
 
 def overhead(subject: Subject, rounds: int) -> Iterator[str]:
-    model = Classifier(subject.model(0))
-    train, pool = (DataLoader(subject.splits[name], 128) for name in ("train", "test"))
+    """The subject gives the data. The model is the Fashion-MNIST example's, trained for a few steps."""
+    train, val, pool = (DataLoader(subject.splits[name], 256) for name in ("train", "validation", "test"))
     short_train = DataLoader(subject.splits["train"].subset(torch.arange(2560)), 128)
-    in_predict, in_training = HookClock(), HookClock()
+    torch.manual_seed(0)
+    model, checks, steps = Classifier(ResNet20()), Clock(), []
     with tempfile.TemporaryDirectory() as folder, redirect_stdout(None):
-        new_trainer = partial(pl.Trainer, devices=1, default_root_dir=folder, enable_progress_bar=False)
-        plain, ours = new_trainer(), new_trainer(callbacks=[DuFPCallback(reference=train)], profiler=in_predict)
-        ours.predict(model, pool)  # Builds the bank.
-        in_predict.recorded_durations.clear()
-        predicts = [[seconds(partial(t.predict, model, pool)) for t in (plain, ours)] for _ in range(rounds)]
-
-        def step_time(*callbacks: pl.Callback, profiler: HookClock | None = None) -> float:
-            trainer = new_trainer(callbacks=[clock := StepClock(), *callbacks], max_epochs=1, profiler=profiler)
-            trainer.fit(deepcopy(model).requires_grad_().train(), short_train)
-            return float(torch.tensor(clock.starts, dtype=torch.float64).diff().median())
-
-        steps = [step_time(DuFPCallback(), profiler=in_training) / step_time() for _ in range(rounds)]
-    share = in_predict.in_callback("") / sum(with_it for _, with_it in predicts)
+        new_trainer = partial(pl.Trainer, devices=1, default_root_dir=folder, enable_progress_bar=False, max_epochs=1)
+        with checks.timing(*_CHECKS):
+            ours = new_trainer(callbacks=[DuFPCallback()])
+            whole = _seconds(lambda: (ours.fit(model, train, val), ours.predict(model, pool)))
+        plain, ratios, shares = new_trainer(), [], []
+        for _ in range(rounds):
+            without, inside, in_model = _seconds(partial(plain.predict, model, pool)), Clock(), Clock()
+            with inside.timing((Recorder, "_after")), in_model.timing((Classifier, "predict_step")):
+                with_it = _seconds(partial(ours.predict, model, pool))
+            with (outside := Clock()).timing((Classifier, "predict_step")):
+                lightnings_own = _seconds(partial(plain.predict, model, pool)) - outside.seconds
+            ratios.append(with_it / without)
+            shares.append((with_it - in_model.seconds - lightnings_own + inside.seconds) / with_it)
+        for _ in range(rounds):
+            times = []
+            for callbacks in ([DuFPCallback(bank_for="last")], []):
+                new_trainer(callbacks=[clock := StepClock(), *callbacks]).fit(deepcopy(model), short_train)
+                times.append(float(torch.tensor(clock.starts, dtype=torch.float64).diff().median()))
+            steps.append(times[0] / times[1])
     yield (
-        f"- `trainer.predict` on {len(pool.dataset):,} {subject.name} inputs with the callback, its files and its "
-        f"logs, against one without: {_spread([with_it / without for without, with_it in predicts])}. "
-        f"The callback's hooks take {share:.1%} of the run."
+        f"- `trainer.predict` on {len(pool.dataset):,} images with a bank of {len(train.dataset):,}, with the checks, "
+        f"files and logs: the callback's share of the run, in %, has the {_spread([100 * x for x in shares])}. "
+        f"Against a run without it: {_spread(ratios)}."
     )
-    share = in_training.in_callback("batch|backward") / sum(in_training.recorded_durations["run_training_epoch"])
-    yield (
-        f"- A training step with the callback, against one without: {_spread(steps)}. "
-        f"The callback's hooks take {share:.2%} of the steps."
-    )
+    yield f"- A training step with the callback, against one without: {_spread(steps)}."
+    yield f"- The checks take {checks.seconds:.2f} s, or {checks.seconds / whole:.2%} of one epoch, its bank and `predict`."
 
 
 def _spread(ratios: list[float]) -> str:

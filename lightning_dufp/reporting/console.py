@@ -17,9 +17,10 @@ def counted(number: float, noun: str) -> str:
 
 
 def show(text: str) -> None:
-    """Print ``text`` as it is, even while Lightning's Rich progress bar stands in for the standard output.
+    """Print ``text`` as it is, on lines of its own, while one of Lightning's progress bars is on the screen.
 
-    A plain ``print`` would then break a long command into lines, and in a notebook it would recurse without end.
+    A plain ``print`` would begin at the end of a tqdm bar. Under a Rich bar it would break a long command into lines,
+    and in a notebook it would recurse without end.
     """
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     text = text.encode(encoding, "backslashreplace").decode(encoding)  # A path may not fit the console's code page.
@@ -28,4 +29,7 @@ def show(text: str) -> None:
 
         rich.get_console().print(text, markup=False, emoji=False, highlight=False, soft_wrap=True)
     else:
-        print(text, flush=True)
+        from tqdm import tqdm
+
+        tqdm.write(text)
+        sys.stdout.flush()

@@ -2,6 +2,7 @@ import io
 import sys
 
 import pytest
+from tqdm import tqdm
 
 from lightning_dufp.reporting.console import show
 
@@ -15,6 +16,12 @@ def test_a_command_stays_whole_under_a_rich_progress_bar(monkeypatch):
     with live.Live("bar", console=console, auto_refresh=False):
         show(LONG)
     assert f"{LONG}\n" in console.file.getvalue()
+
+
+def test_the_text_does_not_begin_at_the_end_of_a_tqdm_bar(capsys):
+    with tqdm(total=1, desc="Predicting", file=sys.stdout):
+        show(LONG)
+    assert LONG in capsys.readouterr().out.splitlines()
 
 
 def test_a_narrow_code_page_does_not_stop_the_run(monkeypatch):

@@ -1,42 +1,40 @@
-"""Time the search against faiss, scikit-learn and a bare matmul; then measure size, memory and overhead."""
+"""Time the search against faiss; then measure memory, the callback's share of a run, and the commands' start-up."""
 
 import argparse
 import logging
 import warnings
-from functools import partial
-from itertools import chain
 from pathlib import Path
 
 from benchmarks.machine import describe_machine
 from benchmarks.speed import problems, search
-from benchmarks.speed.fused import fused
 from benchmarks.speed.memory import memory
 from benchmarks.speed.overhead import overhead
+from benchmarks.speed.startup import startup
 from benchmarks.study.config import SUBJECTS, SubjectConfig
 from benchmarks.study.subject import Subject
 
-PARTS = ("real", "synthetic", "fused", "largest", "memory", "overhead")
+PARTS = ("pools", "full-size", "synthetic", "largest", "memory", "overhead", "startup")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--data", nargs="+", type=Path, default=[], help="as for the study")
-    parser.add_argument("--cache", type=Path, default=Path("runs/cache"), help="the study's cache of trained models")
+    parser.add_argument("--cache", type=Path, default=Path("runs/cache"), help="the study's models and features")
     parser.add_argument("--rounds", type=int, default=3, help="the best of so many runs counts")
     args = parser.parse_args()
 
-    names = ("fashion", "banking77", "fashion-mlp")
-    subjects = {name: Subject(SubjectConfig.read(SUBJECTS / f"{name}.yaml"), args.data, args.cache) for name in names}
+    fashion = Subject(SubjectConfig.read(SUBJECTS / "fashion.yaml"), args.data, args.cache)
     parts = {
-        "real": search.compare({name: partial(problems.real, s) for name, s in subjects.items()}, args.rounds),
-        "synthetic": search.compare(problems.SYNTHETIC, args.rounds),
-        "fused": fused(subjects.values(), args.rounds),
-        "largest": chain(search.largest("decaying"), search.largest("isotropic")),
+        "pools": search.compare(problems.study_pools(args.cache, args.data), args.rounds),
+        "full-size": search.compare(problems.full_size(args.cache, args.data), args.rounds),
+        "synthetic": search.compare(problems.hard_cases(), args.rounds),
+        "largest": search.largest(),
         "memory": memory(),
-        "overhead": overhead(subjects["fashion"], args.rounds),
+        "overhead": overhead(fashion, args.rounds),
+        "startup": startup(args.rounds),
     }
-    print(f"Seconds, on {describe_machine()}.")
+    print(f"On {describe_machine()}.")
     for name in args.only:
         print(f"\n## {name}\n")
         for line in parts[name]:

@@ -2,13 +2,11 @@
 
 import logging
 import multiprocessing
-import re
 import tempfile
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import redirect_stdout
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +15,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 
+from benchmarks.machine import peak_bytes
 from lightning_dufp import DuFPCallback
 
 WIDTH, CLASSES = 768, 14
@@ -46,14 +45,10 @@ class Wide(pl.LightningModule):
         return self.head(self.body(batch[0]))
 
 
-def _peak_so_far() -> int:
-    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
-
-
 class LastBatch(pl.Callback):
     def on_predict_batch_end(self, trainer: pl.Trainer, module: Any, out: Any, batch: Any, batch_idx: int) -> None:
         if batch_idx + 1 == trainer.num_predict_batches[0]:
-            self.peak = _peak_so_far()
+            self.peak = peak_bytes()
 
 
 def _peaks(bank: int, pool: int) -> tuple[int, int]:
@@ -64,7 +59,7 @@ def _peaks(bank: int, pool: int) -> tuple[int, int]:
         callbacks = [last := LastBatch(), *([DuFPCallback(reference=reference, report=False)] if bank else [])]
         trainer = pl.Trainer(callbacks=callbacks, accelerator="cpu", default_root_dir=folder, enable_progress_bar=False)
         trainer.predict(Wide(), inputs, return_predictions=False)
-    return last.peak, _peak_so_far()
+    return last.peak, peak_bytes()
 
 
 def peaks(bank: int, pool: int) -> np.ndarray:

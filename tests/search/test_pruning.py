@@ -106,7 +106,7 @@ def test_classes_that_lie_apart_are_skipped(work):
 
 def test_features_like_learned_ones_are_projected(work):
     drawn = synthetic("decaying", 30_000, 2000, 512, 14)
-    rows, queries = F.normalize(drawn.bank[drawn.labels.argsort()]), F.normalize(drawn.pool)
+    rows, queries = F.normalize(drawn.bank[0][drawn.labels.argsort()]), F.normalize(drawn.pool[0])
     assert 0 < share_of_work(Problem(rows, drawn.labels.bincount(), queries, drawn.predicted, [4] * 14), work) < 0.3
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from benchmarks.speed.problems import synthetic
 from lightning_dufp.search import Index
 from lightning_dufp.search.backends.full import FullSearch
-from lightning_dufp.search.pruning import coded_bank, passes, plan, shortlist, slabs, sweep, tiles
+from lightning_dufp.search.pruning import coded_bank, passes, plan, shortlist, slabs, tiles
 from lightning_dufp.search.pruning.codes import Coder
 from lightning_dufp.search.rows import ClassRows, squared_norms
 from tests.search.brute_force import Problem, assert_neighbours, assert_rivals, clusters, problems
@@ -46,7 +46,7 @@ def test_no_row_is_cut_off_at_its_own_distance(coded):
 def test_a_sweep_equals_brute_force(check, sizes, coded, large_class):
     problem, coder = coded
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(plan.Plan, "sweep_cost", 0)
+        patch.setattr(plan.Plan, "prefers_sweep", lambda *_: True)
         patch.setattr(plan.Plan, "coder", lambda _: coder)
         patch.setattr(slabs, "_LARGE_CLASS", large_class)
         patch.setattr(tiles, "_LEAST_LANES", 2)
@@ -54,8 +54,8 @@ def test_a_sweep_equals_brute_force(check, sizes, coded, large_class):
             patch.setattr(slabs, "_RUN_ROWS", 70)
             patch.setattr(coded_bank, "_PART_ROWS", 200)
             patch.setattr(coded_bank, "may_copy", lambda *_: False)
-            patch.setattr(sweep, "TILE_VALUES", 2000)
-            patch.setattr(sweep, "_LEAST_TILE_QUERIES", 1)
+            patch.setattr(coded_bank, "TILE_VALUES", 2000)
+            patch.setattr(coded_bank, "_MOST_QUERIES_FOR_WIDTH", 1)
             patch.setattr(shortlist, "_MOST_WAITING", 50)
         if sizes == "crowded":
             patch.setattr(shortlist, "_MOST_TIES", 0)
@@ -66,7 +66,7 @@ def test_a_sweep_equals_brute_force(check, sizes, coded, large_class):
 def test_a_wrong_guess_costs_only_time(share, monkeypatch):
     problem, guess = clusters([900, 40, 900, 900, 70], 200, 16, noise=1.0), Coder.guess
     monkeypatch.setattr(Coder, "guess", lambda *arguments: share * guess(*arguments))
-    monkeypatch.setattr(plan.Plan, "sweep_cost", 0)
+    monkeypatch.setattr(plan.Plan, "prefers_sweep", lambda *_: True)
     assert_rivals(Index(problem.rows, problem.counts), problem)
 
 
@@ -95,7 +95,7 @@ def share_of_work(problem, work):
     index.predicted_and_rival(problem.queries, problem.predicted, problem.ks)
     share = work["products"] / problem.rows.numel() + work["full"] / len(problem.counts)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(plan.Plan, "sweep_cost", 0)
+        patch.setattr(plan.Plan, "prefers_sweep", lambda *_: True)
         assert_rivals(index, problem._replace(queries=problem.queries[:20], predicted=problem.predicted[:20]))
     return share / len(problem.queries)
 

@@ -10,10 +10,11 @@ from torch import Tensor
 from lightning_dufp.bank.limits import may_copy
 from lightning_dufp.search.pruning.codes import FAR, Coder
 from lightning_dufp.search.pruning.slabs import Cone, Run, Slabs
-from lightning_dufp.search.pruning.tiles import ROW_MULTIPLE
+from lightning_dufp.search.pruning.tiles import TILE_VALUES, padded
 from lightning_dufp.search.rows import ClassRows, pick, spans
 
-_PART_ROWS, _PART_BYTES = 1 << 16, 1 << 24
+_PART_ROWS, _PART_BYTES = 1 << 16, 1 << 23
+_MOST_QUERIES_FOR_WIDTH = 128
 _KEPT_BYTES, _KEPT_SHARE = 1 << 25, 1 / 16
 
 
@@ -24,6 +25,10 @@ class Part(NamedTuple):
     values: Tensor
     halves: Tensor
     moved: float
+
+    def queries_per_tile(self, rows: int) -> int:
+        """Few enough for the table to stay in the cache, but enough to make reading wide codes worth while."""
+        return max(TILE_VALUES // rows, min(self.values[0].nbytes, _MOST_QUERIES_FOR_WIDTH))
 
 
 class CodedBank:
@@ -46,7 +51,7 @@ class CodedBank:
 
     def _encode(self, places: np.ndarray) -> Part:
         rows, numbers, moved = self.rows, self.slabs.order[places], 0.0
-        size, is_int8 = -(-len(places) // ROW_MULTIPLE) * ROW_MULTIPLE, self.coder.centre is not None
+        size, is_int8 = padded(len(places)), self.coder.centre is not None
         values = torch.from_numpy(np.zeros((size, self._width), np.int8 if is_int8 else np.float32))
         halves = np.full(size, FAR, np.int32 if is_int8 else np.float32)
         for span in spans(0, len(places), rows.tile_rows):

@@ -18,6 +18,7 @@ from lightning_dufp.search.rows import squared_norms
 
 FAR = 1 << 30  # In a table, in place of a row that does not exist. Every real entry is below half of it.
 MOST_INT8_WIDTH = 8192
+LEFTOVER_WEIGHT = 2.5  # Two leftovers add about twice their square to a squared distance, and seldom more than this.
 _LEFTOVER_FLOOR = 1e-4  # Under the root, where it keeps the rounding of a short leftover's square from growing.
 
 
@@ -86,6 +87,6 @@ class Coder:
         return np.minimum((np.square(distances) + self.noise) / (2 * self.step**2) - halves, FAR // 2)
 
     def guess(self, half_squares: np.ndarray, left: np.ndarray, moved: float) -> np.ndarray:
-        """A distance that two vectors seldom exceed, from their codes'. Leftovers are alike, and at right angles."""
-        squared = 2 * self.step**2 * np.maximum(half_squares, 0, dtype=float) + 2.5 * np.square(left)
+        """A distance that two vectors seldom exceed, from their codes'."""
+        squared = 2 * self.step**2 * np.maximum(half_squares, 0, dtype=float) + LEFTOVER_WEIGHT * np.square(left)
         return np.sqrt(squared + 3 * self.noise) + moved / 2

@@ -9,14 +9,11 @@ import numpy as np
 import torch
 
 from lightning_dufp.search.backends.full import FullSearch
-from lightning_dufp.search.backends.torch_backend import TorchBackend
 from lightning_dufp.search.pruning.coded_bank import CodedBank
 from lightning_dufp.search.pruning.plan import Plan
 from lightning_dufp.search.pruning.slabs import Slabs, angles_from
 from lightning_dufp.search.pruning.sweep import Sweep
 from lightning_dufp.search.task import Found, Task
-
-_LEAST_COST_TO_SPARE_FAISS = 2e7  # Below this, a user who asks for faiss gets nothing else.
 
 
 class PrunedSearch:
@@ -28,8 +25,7 @@ class PrunedSearch:
     def search(self, task: Task) -> Found | None:
         """Return some pairs, among which are the winners; or None where a full search would be faster."""
         plan = Plan(self._rows, self._slabs, task)
-        is_torch = isinstance(self._full.backend, TorchBackend)
-        if plan.full_cost < max(plan.sweep_cost, 0 if is_torch else _LEAST_COST_TO_SPARE_FAISS):
+        if not plan.prefers_sweep(self._full.backend):
             return None
         if self._bank is None or len(task.named) > 2 * self._planned_for:
             self._bank, self._planned_for = CodedBank(self._rows, self._slabs, plan.coder()), len(task.named)

@@ -7,12 +7,11 @@ from lightning_dufp.search.pruning.coded_bank import CodedBank, Part
 from lightning_dufp.search.pruning.codes import Codes
 from lightning_dufp.search.pruning.shortlist import Listed, Shortlist
 from lightning_dufp.search.pruning.slabs import Cone, Run
-from lightning_dufp.search.pruning.tiles import ROW_MULTIPLE, TILE_VALUES, Lanes, Windows, empty_table
+from lightning_dufp.search.pruning.tiles import Lanes, Windows, empty_table, padded
 from lightning_dufp.search.rows import pick, spans
 from lightning_dufp.search.task import Task
 
 _LEAST_TILE_VALUES = 1 << 18  # A smaller tile would go mostly on its overhead.
-_LEAST_TILE_QUERIES = 64
 
 
 class Sweep:
@@ -32,7 +31,7 @@ class Sweep:
     def over_run(self, run: Run) -> None:
         asking = self._wanted[:, run.slots].any(1).nonzero()[0]
         for part in self._bank.parts(run) if len(asking) else ():
-            for span in spans(0, len(asking), max(_LEAST_TILE_QUERIES, TILE_VALUES // len(part.values))):
+            for span in spans(0, len(asking), part.queries_per_tile(len(part.values))):
                 self._list_from_run(run, part, asking[span])
 
     def over_cone(self, cone: Cone, angles: np.ndarray) -> None:
@@ -45,9 +44,9 @@ class Sweep:
         for part in self._bank.parts(cone) if reach.any() else ():
             needed, at = np.minimum(reach[reach > done] - done, len(part.places)), 0
             while at < len(needed):
-                columns = -(-int(needed[at]) // ROW_MULTIPLE) * ROW_MULTIPLE
-                alike = max(np.count_nonzero(2 * needed[at:] > columns), _LEAST_TILE_VALUES // columns)
-                stop = min(len(needed), at + max(_LEAST_TILE_QUERIES, min(alike, TILE_VALUES // columns)))
+                columns = padded(int(needed[at]))
+                alike = max(np.count_nonzero(2 * needed[at:] > columns), _LEAST_TILE_VALUES // columns, 1)
+                stop = min(len(needed), at + min(alike, part.queries_per_tile(columns)))
                 lanes = Lanes(self._table(part, asking[at:stop], columns), task.ks[slot])
                 self._list(lanes, part, asking[at:stop], np.full(stop - at, slot))
                 at = stop

@@ -10,18 +10,22 @@ from torch import Tensor
 
 from lightning_dufp.search.pruning.slabs import Run
 
-TILE_VALUES = 1 << 21
-ROW_MULTIPLE = 128
-_MOST_DEPTH, _LEAST_LANES = 32, 64
+TILE_VALUES = 1 << 20
+_BLOCK, _LEAST_LANES = 32, 64
 _MOST_KEPT_VALUES = 1 << 22
 _kept = threading.local()
+
+
+def padded(rows: int) -> int:
+    """Products are up to twice as fast with rows in whole blocks."""
+    return -(-rows // _BLOCK) * _BLOCK
 
 
 def empty_table(queries: int, columns: int, dtype: torch.dtype) -> Tensor:
     """Each thread reuses one block, since fresh pages cost more than the products. A spare row follows the table."""
     size, block = (queries + 1) * columns, getattr(_kept, "block", ())
     if len(block) < size:
-        block = np.zeros(max(size, TILE_VALUES + (1 << 16)), np.int32)
+        block = np.zeros(max(size, 2 * TILE_VALUES), np.int32)
         _kept.block = block if size <= _MOST_KEPT_VALUES else ()
     return torch.from_numpy(block[: queries * columns].reshape(queries, columns)).view(dtype)
 
@@ -69,7 +73,7 @@ class Lanes:
 
     def __init__(self, table: Tensor, k: int) -> None:
         (count, columns), depth = table.shape, 1
-        while depth < _MOST_DEPTH and columns >= 2 * depth * max(_LEAST_LANES, 3 * depth * (3 * k + 8)):
+        while depth < _BLOCK and columns >= 2 * depth * max(_LEAST_LANES, 3 * depth * (3 * k + 8)):
             depth *= 2
         self._table, self._k = table.view(count, depth, -1), k
         self._minima = self._table.amin(1) if depth > 1 else table

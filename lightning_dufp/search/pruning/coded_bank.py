@@ -14,7 +14,7 @@ from lightning_dufp.search.pruning.tiles import TILE_VALUES, padded
 from lightning_dufp.search.rows import ClassRows, pick, spans
 
 _PART_ROWS, _PART_BYTES = 1 << 16, 1 << 23
-_MOST_QUERIES_FOR_WIDTH = 128
+_MOST_QUERIES_FOR_WIDTH = 512
 _KEPT_BYTES, _KEPT_SHARE = 1 << 25, 1 / 16
 
 
@@ -28,7 +28,7 @@ class Part(NamedTuple):
 
     def queries_per_tile(self, rows: int) -> int:
         """Few enough for the table to stay in the cache, but enough to make reading wide codes worth while."""
-        return max(TILE_VALUES // rows, min(self.values[0].nbytes, _MOST_QUERIES_FOR_WIDTH))
+        return max(TILE_VALUES // rows, min(self.values[0].nbytes // 2, _MOST_QUERIES_FOR_WIDTH))
 
 
 class CodedBank:

@@ -86,7 +86,10 @@ class Coder:
         """The entry of a table above which two codes are surely further apart than ``distances``."""
         return np.minimum((np.square(distances) + self.noise) / (2 * self.step**2) - halves, FAR // 2)
 
-    def guess(self, half_squares: np.ndarray, left: np.ndarray, moved: float) -> np.ndarray:
-        """A distance that two vectors seldom exceed, from their codes'."""
+    def guess(self, half_squares: np.ndarray, left: np.ndarray) -> np.ndarray:
+        """A distance that two vectors seldom exceed, from their codes'.
+
+        Rounding adds up at random, and so seldom changes a distance by more than a step.
+        """
         squared = 2 * self.step**2 * np.maximum(half_squares, 0, dtype=float) + LEFTOVER_WEIGHT * np.square(left)
-        return np.sqrt(squared + 3 * self.noise) + moved / 2
+        return np.sqrt(squared + 3 * self.noise) + (0 if self.centre is None else self.step * 1.5)

@@ -3,28 +3,25 @@
 Costs are nanoseconds on one core of the benchmark's machine. Only their ratios matter.
 """
 
-from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from lightning_dufp.search.backends.choice import Backend
 from lightning_dufp.search.backends.torch_backend import TorchBackend
-from lightning_dufp.search.pruning.codes import LEFTOVER_WEIGHT, MOST_INT8_WIDTH, Coder, has_fast_int8
+from lightning_dufp.search.pruning.codes import MOST_INT8_WIDTH, Coder, has_fast_int8
 from lightning_dufp.search.pruning.slabs import Slabs, are_large
-from lightning_dufp.search.rows import ClassRows, sample_of, squared_norms
+from lightning_dufp.search.pruning.trial import SAMPLE_ROWS, Trial
+from lightning_dufp.search.rows import ClassRows
 from lightning_dufp.search.task import Task
 
-_FLOAT_PRODUCT, _INT8_PRODUCT, _READ, _QUANTISE, _LISTED_VALUE = 0.023, 0.005, 1.5, 2.0, 0.35  # For each value.
+_FLOAT_PRODUCT, _INT8_PRODUCT, _READ, _QUANTISE, _LISTED_VALUE = 0.028, 0.005, 3.0, 2.0, 0.35  # For each value.
 _TOP_K_ENTRY, _TABLE_ENTRY, _LISTED_ROW, _TOP_K_PAIR = 2.0, 0.4, 120, 1000
 _CLASS_CALL, _SET_UP = 1.5e5, 1.5e6
 _LEFT_TO_FAISS = 2e7  # Whoever asks for faiss gets it alone for a search that costs less than this.
 _CONE_SHARE = 0.3  # Of a large class, the sweep for a rival reads about so much.
-
-_SAMPLE_ROWS, _SAMPLE_QUERIES = 768, 192
+_LEAST_CROWDING = 2.0
 _WIDTHS = (32, 64, 128, 256)
-_DIMENSIONS = 6  # Near one of its rows, a class of learned features spreads in about so many.
 
 
 class Plan:
@@ -48,17 +45,26 @@ class Plan:
         return self._full_cost > max(self._sweep_cost, 0 if isinstance(backend, TorchBackend) else _LEFT_TO_FAISS)
 
     def coder(self) -> Coder:
-        """Try wider and wider projections, while one could save a few times what its trial costs."""
-        coder, cost, sample = Coder(self._rows.noise), self._sweep_cost, None
-        for width in _WIDTHS[self._in_int8 :]:
-            trial = self._rows.width * width * (4 * _SAMPLE_ROWS + 50 * width) * _FLOAT_PRODUCT + _SET_UP
-            if 2 * width > self._rows.width or cost - self._cost(width, self._in_int8) < 3 * trial:
+        """Try int8, and then wider and wider projections, while one could save a few times what its trial costs."""
+        best, in_int8 = Coder(self._rows.noise), self._in_int8
+        cost = self._cost(None, False)
+        if in_int8:
+            rounding = self._trial.rounding(best)
+            if (its_cost := self._cost(None, True, self._trial.crowding(rounding))) < cost:
+                best, cost = rounding, its_cost
+        for width in _WIDTHS[in_int8:]:
+            trying = self._rows.width * width * (4 * SAMPLE_ROWS + 50 * width) * _FLOAT_PRODUCT + _SET_UP
+            if 2 * width > self._rows.width or cost - self._cost(width, in_int8, _LEAST_CROWDING) < 3 * trying:
                 break
-            sample = sample or _Sample(self._rows, self._task.queries)
-            projecting = Coder(self._rows.noise, sample.basis(width))
-            if (its_cost := self._cost(width, self._in_int8, sample.crowding(projecting, self._k))) < cost:
-                coder, cost = projecting, its_cost
-        return (sample or _Sample(self._rows, self._task.queries)).with_grid(coder) if self._in_int8 else coder
+            coder = self._trial.projecting(width)
+            coder = self._trial.rounding(coder) if in_int8 else coder
+            if (its_cost := self._cost(width, in_int8, self._trial.crowding(coder))) < cost:
+                best, cost = coder, its_cost
+        return best
+
+    @cached_property
+    def _trial(self) -> Trial:
+        return Trial(self._rows, self._task.queries, self._k)
 
     def _cost(self, width: int | None, in_int8: bool, crowding: float = 1.0) -> float:
         """Of a sweep, projected to ``width`` or not at all. ``crowding`` multiplies the rows that it lists."""
@@ -69,34 +75,3 @@ class Plan:
         if not (width or in_int8):
             return sweeping + coding + listed * self._k * _LISTED_ROW
         return sweeping + coding + listed * (self._k + 3) * (_LISTED_ROW + whole * _LISTED_VALUE) + _SET_UP
-
-
-class _Sample:
-    """Some of the bank's rows, and then some queries."""
-
-    def __init__(self, rows: ClassRows, queries: Tensor) -> None:
-        self._bank, self._bank_rows = sample_of(rows.vectors, _SAMPLE_ROWS), len(rows)
-        self._vectors = torch.cat([self._bank, sample_of(queries, _SAMPLE_QUERIES)])
-        self._norms = squared_norms(self._vectors)
-
-    def basis(self, width: int) -> Tensor:
-        """The leading directions, by a step of subspace iteration. Mixing them gives all coordinates a like range."""
-        vectors, random = self._vectors, np.random.default_rng(0)
-        start, mixing = (random.standard_normal((n, width - 1), np.float32) for n in (len(vectors), width - 1))
-        rough = torch.linalg.qr(vectors.T @ torch.from_numpy(start)).Q
-        basis = torch.linalg.qr(vectors.T @ (vectors @ rough)).Q @ torch.linalg.qr(torch.from_numpy(mixing)).Q
-        return torch.nn.functional.pad(basis, (0, 1))
-
-    def crowding(self, coder: Coder, k: float) -> float:
-        """A leftover widens the radius within which rows are listed, and their number grows as a power of that."""
-        count = len(self._bank)
-        queries, norms = self._vectors[count:], self._norms[count:]
-        nearest = torch.addmm(self._norms[:count], queries, self._bank.T, alpha=-2).amin(1) + norms
-        squared_radii = nearest.clamp_min(1e-3) * (k * count / self._bank_rows) ** (2 / _DIMENSIONS)
-        widening = 1 + LEFTOVER_WEIGHT * coder.project(queries, norms)[:, -1].square() / squared_radii
-        return float(widening.pow(_DIMENSIONS / 2).clamp_max(300).mean())
-
-    def with_grid(self, coder: Coder) -> Coder:
-        points = coder.project(self._vectors, self._norms)
-        low, high = points.amin(0), points.amax(0)
-        return replace(coder, centre=(low + high) / 2, step=max(float((high - low).max()) / 254, 1e-5))

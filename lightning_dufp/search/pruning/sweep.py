@@ -71,7 +71,7 @@ class Sweep:
         task, halves = self._task, self._codes.halves[asking]
         pairs = asking * task.classes + slots
         contests, guessing = task.contests.take(pairs), self._guessing.take(pairs)
-        guesses = self._coder.guess(tile.kth(task.ks[slots]) + halves, self._codes.left[asking], part.moved)
+        guesses = self._coder.guess(tile.kth(task.ks[slots]) + halves, self._codes.left[asking])
         np.minimum.at(self.limits, contests[guessing], (guesses * task.class_weights[slots])[guessing])
         which, columns, values = tile.below(self._cuts(part, asking, slots, contests))
         self.shortlist.add(Listed(pairs[which], part.places[columns], 2 * (values + halves[which])), len(part.places))

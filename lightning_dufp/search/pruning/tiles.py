@@ -12,7 +12,7 @@ from lightning_dufp.search.pruning.slabs import Run
 
 TILE_VALUES = 1 << 20
 _BLOCK, _LEAST_LANES = 32, 64
-_MOST_KEPT_VALUES = 1 << 22
+_MOST_KEPT_VALUES = 5 << 20
 _kept = threading.local()
 
 

@@ -146,10 +146,10 @@ def test_a_faiss_that_cannot_load(error, monkeypatch):
 @pytest.mark.parametrize(("body", "aborts"), [("import os; os.abort()", True), ("raise ImportError", False)])
 def test_a_faiss_that_would_end_the_process_is_tried_in_another(body, aborts, tmp_path, monkeypatch):
     (tmp_path / "faiss.py").write_text(body)
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
-    monkeypatch.chdir(tmp_path)
+    monkeypatch.chdir(tmp_path)  # For a core dump.
     rehearse = choice._aborts
     with pretend("cuda"), pretend_faiss():
+        monkeypatch.syspath_prepend(tmp_path)
         choice._aborts.side_effect = rehearse
         name, reason, is_fault = explain_backend("auto", "cuda")
     assert (name.startswith("torch"), "crashed" in reason, is_fault) == (aborts,) * 3

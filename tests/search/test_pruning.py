@@ -110,6 +110,13 @@ def test_features_like_learned_ones_are_projected(work):
     assert 0 < share_of_work(Problem(rows, drawn.labels.bincount(), queries, drawn.predicted, [4] * 14), work) < 0.3
 
 
+@pytest.mark.parametrize("check", [assert_rivals, assert_neighbours])
+def test_a_long_tail_of_classes_as_planned(check, work):
+    problem = clusters([2500, 30, 900, 400, 200, 1, 700], 400, 96, noise=0.6, rank=20)
+    check(Index(problem.rows, problem.counts), problem)
+    assert work["products"] > 0
+
+
 def test_repeated_rows_and_queries_are_searched_once(work):
     rows, counts, queries, predicted, _ = clusters([4000, 4000], 2000, 32, noise=3.0)
     repeated = Problem(rows[np.arange(8000) // 10 * 10], counts, queries[np.arange(2000) % 500], predicted, [25, 25])

@@ -20,7 +20,7 @@ from lightning_dufp.search.rows import squared_norms
 BACKENDS = ("auto", "faiss", "torch")
 HOST = torch.device("cpu")
 _REHEARSAL = (
-    "import sys, faiss, numpy; rows = numpy.eye(32, dtype='float32');"
+    "import sys; sys.path[:] = sys.argv[2:]; import faiss, numpy; rows = numpy.eye(32, dtype='float32');"
     "faiss.knn_gpu(faiss.StandardGpuResources(), rows, rows, 2, device=int(sys.argv[1]))"
 )
 
@@ -119,7 +119,7 @@ def _trouble(faiss: ModuleType, device: torch.device) -> str | None:
 def _aborts(device: torch.device) -> bool:
     """faiss meets a CUDA error by ending its process, which nothing can catch. So another process goes first."""
     with suppress(OSError, subprocess.TimeoutExpired):
-        command = [sys.executable, "-c", _REHEARSAL, str(device.index)]
+        command = [sys.executable, "-c", _REHEARSAL, str(device.index), *map(str, sys.path)]
         return subprocess.run(command, capture_output=True, timeout=120, check=False).returncode < 0
     return False
 

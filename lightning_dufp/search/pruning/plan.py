@@ -21,7 +21,7 @@ _CLASS_CALL, _SET_UP = 1.5e5, 1.5e6
 _LEFT_TO_FAISS = 2e7  # Whoever asks for faiss gets it alone for a search that costs less than this.
 _CONE_SHARE = 0.3  # Of a large class, the sweep for a rival reads about so much.
 _LEAST_CROWDING = 2.0
-_WIDTHS = (32, 64, 128, 256)
+_FLOAT_WIDTHS, _INT8_WIDTHS = (32, 64, 128, 256), (64, 128, 256)
 
 
 class Plan:
@@ -35,7 +35,7 @@ class Plan:
         self._full_cost = float(asking @ per_pair + np.count_nonzero(asking) * _CLASS_CALL)
 
         self._entries = float(asking[large] @ counts[large]) * (_CONE_SHARE if task.has_rivals else 1)
-        self._entries += sum(min(queries, asking[run.slots].sum()) * len(run.places) for run in slabs.runs)
+        self._entries += sum(min(queries, int(asking[run.slots].sum())) * len(run.places) for run in slabs.runs)
         self._vectors, self._k = len(rows) + queries, float(task.ks.mean())
         may_round = rows.width <= MOST_INT8_WIDTH and has_fast_int8()
         self._in_int8 = may_round and self._cost(None, True) < self._cost(None, False)
@@ -52,7 +52,7 @@ class Plan:
             rounding = self._trial.rounding(best)
             if (its_cost := self._cost(None, True, self._trial.crowding(rounding))) < cost:
                 best, cost = rounding, its_cost
-        for width in _WIDTHS[in_int8:]:
+        for width in _INT8_WIDTHS if in_int8 else _FLOAT_WIDTHS:
             trying = self._rows.width * width * (4 * SAMPLE_ROWS + 50 * width) * _FLOAT_PRODUCT + _SET_UP
             if 2 * width > self._rows.width or cost - self._cost(width, in_int8, _LEAST_CROWDING) < 3 * trying:
                 break

@@ -57,11 +57,14 @@ class ClassRows:
     def __init__(self, vectors: Tensor, counts: np.ndarray) -> None:
         self.vectors, self.counts, self.width = vectors, counts, vectors.shape[1]
         self.starts = np.concatenate([[0], counts.cumsum()])
-        self.noise = 2e-6 * max(1.0, self.width / 256) ** 0.5
+        self.noise = 3e-6 * max(1.0, self.width / 512) ** 0.5
         self.tile_rows = max(256, _TILE_VALUES // self.width)
 
     def __len__(self) -> int:
         return self.vectors.shape[0]
+
+    def ends_of(self, slot: int) -> tuple[int, int]:
+        return int(self.starts[slot]), int(self.starts[slot + 1])
 
     def tiles(self, start: int, stop: int) -> Iterator[Tensor]:
         return (self.vectors[span].float() for span in spans(start, stop, self.tile_rows))
@@ -85,9 +88,10 @@ class ClassRows:
         if self.vectors.dtype != torch.float32 or not len(numbers):
             return self.by_difference(queries, asking, numbers)
         edges = run_starts(asking)
+        starts, columns, zeros = map(torch.from_numpy, (edges, numbers, np.zeros(len(numbers), np.float32)))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-            parts = (torch.from_numpy(x) for x in (edges, numbers, np.zeros(len(numbers), np.float32)))
-            wanted = torch.sparse_csr_tensor(*parts, (len(edges) - 1, len(self)), device="cpu", check_invariants=False)  # type: ignore[call-arg]
+            shape = len(edges) - 1, len(self)
+            wanted = torch.sparse_csr_tensor(starts, columns, zeros, shape, device="cpu", check_invariants=False)
             products = torch.sparse.sampled_addmm(wanted, pick(queries, asking[edges[:-1]]), self.vectors.T, beta=0)
         return norms.numpy()[asking] + self.norms.numpy()[numbers] - 2 * products.values().numpy()

@@ -97,7 +97,7 @@ class FullSearch:
     def _nearest(self, backend: Backend, queries: Tensor, norms: Tensor, slot: int, k: int) -> tuple[Tensor, Tensor]:
         vectors, best = self._placed() if backend.device != HOST else self.rows.vectors, None
         tile_rows = min(_MOST_TILE_ROWS, max(1, self._tile_values // self.rows.width))
-        for span in spans(*self.rows.starts[slot : slot + 2].tolist(), tile_rows):
+        for span in spans(*self.rows.ends_of(slot), tile_rows):
             tile = vectors[span].to(backend.device).to(queries.dtype)
             tile_norms = norms[span] if tile.dtype == norms.dtype else squared_norms(tile)
             parts = queries.split(max(1, self._tile_values // len(tile)))

@@ -36,10 +36,8 @@ class PrunedSearch:
         codes, wanted = bank.coder.encode(task.queries, task.norms), contests >= 0
         angles = np.empty((len(contests), 0))
         if slabs.cones:
-            axes, slots = (
-                torch.stack([cone.axis for cone in slabs.cones], 1),
-                [cone.slots.start for cone in slabs.cones],
-            )
+            slots = [cone.slots.start for cone in slabs.cones]
+            axes = torch.stack([cone.axis for cone in slabs.cones], 1)
             angles = angles_from(task.queries @ axes, task.norms[:, None])
             wanted[:, slots] = task.turns(wanted[:, slots], contests[:, slots], angles)[0]
 

@@ -80,11 +80,11 @@ class Slabs:
 
     def _cone(self, slot: int) -> Cone:
         rows = self._rows
-        start, stop = rows.starts[slot : slot + 2].tolist()
-        axis = torch.nn.functional.normalize(sample_of(rows.vectors[start:stop], _AXIS_SAMPLE).mean(0), dim=0)
-        angles = angles_from(torch.cat([tile @ axis for tile in rows.tiles(start, stop)]), rows.norms[start:stop])
-        order, edges = grouped_by_value(
-            rows.vectors[start:stop], 4 - angles, rows.norms[start:stop].numpy().view(np.int32)
-        )
+        start, stop = rows.ends_of(slot)
+        vectors, norms = rows.vectors[start:stop], rows.norms[start:stop]
+        axis = torch.nn.functional.normalize(sample_of(vectors, _AXIS_SAMPLE).mean(0), dim=0)
+        angles = angles_from(torch.cat([tile @ axis for tile in rows.tiles(start, stop)]), norms)
+        # Among rows at one angle, the last bits of their lengths bring the equal ones together.
+        order, edges = grouped_by_value(vectors, 4 - angles, norms.numpy().view(np.int32))
         self.order[start:stop], self.copies[start + edges[:-1]] = start + order, np.diff(edges)
         return Cone(slice(slot, slot + 1), start + edges[:-1], axis, angles[order[edges[:-1]]])

@@ -29,7 +29,7 @@ class Sweep:
         self.shortlist = Shortlist(bank.rows, bank.slabs, task, are_measured=bank.coder.is_exact)
 
     def over_run(self, run: Run) -> None:
-        asking = self._wanted[:, run.slots].any(1).nonzero()[0]
+        asking = np.flatnonzero(self._wanted[:, run.slots].any(1))
         for part in self._bank.parts(run) if len(asking) else ():
             for span in spans(0, len(asking), part.queries_per_tile(len(part.values))):
                 self._list_from_run(run, part, asking[span])
@@ -45,7 +45,7 @@ class Sweep:
             needed, at = np.minimum(reach[reach > done] - done, len(part.places)), 0
             while at < len(needed):
                 columns = padded(int(needed[at]))
-                alike = max(np.count_nonzero(2 * needed[at:] > columns), _LEAST_TILE_VALUES // columns, 1)
+                alike = max(int((2 * needed[at:] > columns).sum()), _LEAST_TILE_VALUES // columns, 1)
                 stop = min(len(needed), at + min(alike, part.queries_per_tile(columns)))
                 lanes = Lanes(self._table(part, asking[at:stop], columns), task.ks[slot])
                 self._list(lanes, part, asking[at:stop], np.full(stop - at, slot))

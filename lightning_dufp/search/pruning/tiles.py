@@ -23,10 +23,11 @@ def padded(rows: int) -> int:
 
 def empty_table(queries: int, columns: int, dtype: torch.dtype) -> Tensor:
     """Each thread reuses one block, since fresh pages cost more than the products. A spare row follows the table."""
-    size, block = (queries + 1) * columns, getattr(_kept, "block", ())
-    if len(block) < size:
+    size, block = (queries + 1) * columns, getattr(_kept, "block", None)
+    if block is None or len(block) < size:
         block = np.zeros(max(size, 2 * TILE_VALUES), np.int32)
-        _kept.block = block if size <= _MOST_KEPT_VALUES else ()
+        if size <= _MOST_KEPT_VALUES:
+            _kept.block = block
     return torch.from_numpy(block[: queries * columns].reshape(queries, columns)).view(dtype)
 
 

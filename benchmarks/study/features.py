@@ -11,7 +11,7 @@ from benchmarks.study.cache import cached
 from benchmarks.study.data import Inputs, Split, take
 from benchmarks.study.models import batches, device_of
 from benchmarks.study.subject import Subject
-from lightning_dufp.capture.recorder import named_modules
+from lightning_dufp.capture.modules import named_modules
 from lightning_dufp.capture.tap import Tap
 from lightning_dufp.capture.wiring import Request
 
@@ -51,8 +51,9 @@ def capture(model: nn.Module, inputs: Inputs, tap: Tap) -> list[Tensor]:
     groups, parts = batches(inputs), []
     for rows in groups:
         batch = take(inputs, rows)
-        tap.begin()
-        model(batch.to(device_of(model)) if isinstance(batch, Tensor) else batch)
+        batch = batch.to(device_of(model)) if isinstance(batch, Tensor) else batch
+        tap.begin(batch)
+        model(batch)
         captured = tap.end()
         parts.append([x.cpu() for x in (*captured.layers, captured.logits)])
     return [torch.cat(column)[torch.cat(groups).argsort()] for column in zip(*parts, strict=True)]

@@ -181,9 +181,6 @@ class Ranker(ABC):
         """The settings that `tune` chose, for the logs."""
         return {}
 
-    def _chosen(self) -> dict[str, float]:
-        return self.chosen_settings
-
     _score, _signals = score, signals
     _needs_features, _needs_logits, _uses_earlier_layers = needs_features, needs_logits, uses_earlier_layers
 
@@ -352,15 +349,15 @@ class Ranker(ABC):
             return
         self._compared_with_softmax = True
         softmax = gini(validation.outputs[validation.usable].double().softmax(1))
-        gap = clear_shortfall(self._scores(validation.evidence), softmax, validation.faults)
-        self._warned_of_softmax = gap is not None
+        apfds = clear_shortfall(self._scores(validation.evidence), softmax, validation.faults)
+        self._warned_of_softmax = apfds is not None
         distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
-        if gap is not None and not (distributed and torch.distributed.get_rank() > 0):
+        if apfds is not None and not (distributed and torch.distributed.get_rank() > 0):
             cure = "`FusedDuFP()`, which weighs distances against softmax," if name != "FusedDuFP" else "`DeepGini()`"
             warn(
-                f"On the validation data, {name} finds the model's faults clearly later than plain softmax "
-                f"uncertainty (DeepGini) does: {gap:.0%} of the way further down the ranking, on average. Very "
-                f"unequal classes often cause this. Use {cure} as the ranker."
+                f"On the validation data, {name} is clearly worse than plain softmax uncertainty: its APFD, the score "
+                f"of how early the faults come, is {apfds[0]:.2f} against DeepGini's {apfds[1]:.2f}. Very unequal "
+                f"classes often cause this. Use {cure} as the ranker."
             )
 
 

@@ -31,6 +31,12 @@ def select(evidence: Evidence, rows: Tensor) -> Evidence:
     return {name: values[rows] for name, values in evidence.items()}
 
 
+def evenly(count: int, most: int) -> Tensor:
+    """At most ``most`` of the numbers below ``count``, evenly spread."""
+    kept = min(count, most)
+    return torch.arange(kept) * count // max(kept, 1)
+
+
 def from_logits(logits: Tensor) -> Evidence:
     """The model's class, its runner-up, and log((1 - p) / p) for its class, exact however confident it is."""
     best, classes = logits.nan_to_num(torch.inf, torch.inf, -torch.inf).max(1)

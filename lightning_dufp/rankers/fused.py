@@ -1,75 +1,76 @@
-"""Evidence from several layers. ``docs/method.md`` has the steps, and how the constants were chosen."""
+"""Softmax and distances in several layers, weighed together. ``docs/method.md`` has the steps and their reasons."""
 
 import torch
 from torch import Tensor
 
-from lightning_dufp.arrays import unit_rows
 from lightning_dufp.rankers.banked import BankRanker
 from lightning_dufp.rankers.evidence import Evidence
+from lightning_dufp.rankers.space import Space, fixed_directions
+from lightning_dufp.rankers.validation import Validation
+from lightning_dufp.rankers.weighing import Weighing
+from lightning_dufp.search import Index
 
 _NEIGHBOURS = 4
 _RIVALS = 3
-_MIN_DISTANCE = 1e-4  # A duplicate of a bank row must not outweigh all else.
-_PENULTIMATE_WEIGHT = 0.5  # Against 1 for an earlier layer: the head has already used what this one knows.
-_ATYPICALITY_WEIGHT = 0.4  # Noise can fool the gaps, but it shows as distance from the predicted class.
-_DOUBT_WEIGHT = 0.1
-
-
-def _standard(values: Tensor) -> Tensor:
-    return (values - values.mean(0)) / (values.std(0, correction=0) + 1e-6)
-
-
-def _layer_weights(count: int) -> Tensor:
-    weights = torch.tensor([_PENULTIMATE_WEIGHT] + [1.0] * (count - 1), dtype=torch.float64)
-    return weights / weights.sum()
+_MIN_DISTANCE = 0.01  # A duplicate of a bank row must not outweigh all else.
+_SIZE_WEIGHT = 0.05  # At equal distances, the commoner class is the likelier.
+_OFFSET_WIDTH = 32
 
 
 class FusedDuFP(BankRanker):
-    """Asks, in the penultimate layer and in earlier ones, whether a rival class lies nearer than the predicted one.
+    """Weighs the model's own doubt against an input's distances to the classes, measured in several layers at once.
 
-    ``fit`` and ``rank`` take one array of features, or a list of layers' features with the penultimate first. The
-    callback picks and pools two earlier layers by itself. The arguments are as for ``DuFP``; none needs setting.
+    Validation data sets the weights, and the more a pool has drifted from that data, the more the distances count.
+    With no validation data the weights are fixed. The callback picks and pools two earlier layers by itself; `fit`
+    and `rank` take one array of features, or a list of layers' features with the penultimate first.
+
+    Args:
+        backend: `"auto"`, `"faiss"` or `"torch"`. All are exact.
+        half: Store the bank in float16.
+        max_per_class: Keep at most so many reference inputs of each class.
+
+    Example:
+        >>> bank = torch.tensor([[1.0, 0.0], [1.0, 0.1], [0.0, 1.0], [0.1, 1.0]])
+        >>> pool, logits = torch.tensor([[1.0, 0.05], [0.2, 1.0]]), torch.tensor([[3.0, 0.0], [3.0, 0.0]])
+        >>> FusedDuFP().fit(bank, [0, 0, 1, 1]).rank(pool, logits).order
+        tensor([1, 0])
     """
 
     needs_logits = False
     uses_earlier_layers = True
 
+    _space: Space | None = None
+    _weighing = Weighing()
+
+    def tune(self, validation: Validation | None) -> None:
+        if validation is None:
+            self._space, self._weighing = None, Weighing()
+        else:
+            self._weighing = Weighing.fit(validation.evidence, validation.faults)
+
     def measure(self, layers: list[Tensor], logits: Tensor | None, prediction: Tensor) -> Evidence:
         bank = self.bank
-        own = bank.slots(prediction).cpu()[:, None]
-        support = (
-            self._likeness_to_means(layers[0]) if logits is None else logits.cpu()[:, bank.classes].clamp_min(-1e30)
-        )
+        space = self._space = self._space or Space(bank)
+        points, device = space.place(layers), prediction.device
+        own, means = bank.slots(prediction)[:, None], space.means.to(device)
+        support = -torch.cdist(points, means) if logits is None else logits[:, bank.classes.to(device)].clamp_min(-1e30)
         rivals = support.scatter(1, own, -torch.inf).topk(min(_RIVALS, len(bank.classes) - 1)).indices
-        slots = torch.cat([own, rivals], 1)
-        found = [self._log_distances(features, number, slots) for number, features in enumerate(layers)]
-        distances = torch.stack([part[0] for part in found], 2)  # (inputs, own class and rivals, layers)
-        gaps, weights = distances[:, :1] - distances[:, 1:], _layer_weights(len(layers))
-        best, layer_gaps = (gaps @ weights).argmax(1, keepdim=True), gaps.amax(1)
-        nearest = bank.positions[found[0][1].gather(1, torch.cat([0 * best, best + 1], 1))].int()
+        slots = torch.cat([own, rivals], 1).cpu()
+
+        distances, rows = Index(space.points, space.counts, self.backend, device).nearest(points, _NEIGHBOURS, slots)
+        far = distances.clamp_min(_MIN_DISTANCE).log().masked_fill(rows < 0, torch.nan).nanmean(2)
+        against = far - _SIZE_WEIGHT * bank.counts.double().log()[slots]
+        least, best = against[:, 1:].min(1, keepdim=True)
+        nearest = bank.positions[space.kept[rows[..., 0]]].int()
+        offset = (points - means[own[:, 0]]) @ fixed_directions(points.shape[1], _OFFSET_WIDTH).to(device)
         return {
+            "ambiguity": against[:, 0] - least[:, 0],
+            "atypicality": far[:, 0],
+            "offset": offset.half(),
+            "rival": bank.classes[slots.gather(1, best + 1)[:, 0]].int(),
             "nearest_predicted": nearest[:, 0],
-            "nearest_rival": nearest[:, 1],
-            "gaps": layer_gaps.float(),
-            "own_distances": distances[:, 0].float(),
-            "ambiguity": layer_gaps @ weights,
-            "atypicality": distances[:, 0, 0].clone(),
-            "rival": bank.classes[rivals.gather(1, best)[:, 0]].int(),
+            "nearest_rival": nearest.gather(1, best + 1)[:, 0],
         }
 
-    def _likeness_to_means(self, features: Tensor) -> Tensor:
-        """Picks the rivals when only the predicted classes are given."""
-        means = [rows.mean(0, dtype=torch.float32) for rows in self.bank.layers[0].split(self.bank.counts.tolist())]
-        return -torch.cdist(unit_rows(features).cpu(), torch.stack(means))
-
-    def _log_distances(self, features: Tensor, layer: int, slots: Tensor) -> tuple[Tensor, Tensor]:
-        distances, rows = self.nearest(features, _NEIGHBOURS, self.bank.classes[slots], layer)
-        return distances.clamp_min(_MIN_DISTANCE).log().masked_fill(rows < 0, torch.nan).nanmean(2), rows[..., 0]
-
     def score(self, evidence: Evidence) -> Tensor:
-        gaps = evidence["gaps"].double()
-        score = _standard(gaps) @ _layer_weights(gaps.shape[1])
-        score += _ATYPICALITY_WEIGHT * _standard(evidence["own_distances"].double()).mean(1)
-        if "log_odds" in evidence:
-            score += _DOUBT_WEIGHT * _standard(evidence["log_odds"].double().sigmoid())
-        return score
+        return self._weighing.score(evidence)

@@ -48,15 +48,16 @@ class Validation:
         return self.evidence["prediction"] != self.labels[self.usable]
 
 
-def clear_shortfall(scores: Tensor, rival_scores: Tensor, faults: Tensor) -> float | None:
-    """By how much the APFD of ``scores`` is below the rival's, if that is much, and more than chance.
+def clear_shortfall(scores: Tensor, other_scores: Tensor, faults: Tensor) -> tuple[float, float] | None:
+    """The APFD of ``scores`` and of ``other_scores``, if the first is much the lower, and by more than chance.
 
-    APFD is the faults' mean place, so its difference is tested as a paired difference of their places.
+    APFD is the faults' mean place, counted from the bottom, so the test is a paired one on their places.
     """
     from scipy import stats
 
     if int(faults.sum()) < MIN_FAULTS:
         return None
-    ours, theirs = (stats.rankdata(values.numpy())[faults.numpy()] / len(faults) for values in (scores, rival_scores))
-    gap = float((theirs - ours).mean())
-    return gap if gap >= _CLEAR_GAP and stats.ttest_rel(theirs, ours, alternative="greater").pvalue < _CHANCE else None
+    ours, theirs = ((stats.rankdata(x.numpy())[faults.numpy()] - 0.5) / len(faults) for x in (scores, other_scores))
+    if (theirs - ours).mean() >= _CLEAR_GAP and stats.ttest_rel(theirs, ours, alternative="greater").pvalue < _CHANCE:
+        return float(ours.mean()), float(theirs.mean())
+    return None

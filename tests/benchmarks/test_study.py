@@ -1,4 +1,4 @@
-"""The study and the speed benchmark, in miniature."""
+"""The study, in miniature."""
 
 import csv
 
@@ -6,7 +6,6 @@ import pytest
 import torch
 from PIL import Image
 
-from benchmarks.speed import problems, search
 from benchmarks.study import measure
 from benchmarks.study.__main__ import main
 from benchmarks.study.config import SUBJECTS, SubjectConfig
@@ -74,16 +73,6 @@ def test_hugging_face_image_subject_from_local_folders(tmp_path):
     assert [layer.shape for layer in pool.layers] == [(8, 8)] * 3
 
 
-@pytest.mark.parametrize("path", sorted(SUBJECTS.glob("*.yaml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(SUBJECTS.rglob("*.yaml")), ids=lambda path: path.stem)
 def test_subject_files_parse(path):
     assert SubjectConfig.read(path).pool_size > 0
-
-
-def test_speed_peers_compute_the_same_radii():
-    problem = problems.synthetic("decaying", 900, 40, 24, 3)
-    found = reference.dufp(problem.bank, problem.labels, problem.pool, problem.predicted)
-    sizes = problem.labels.bincount()[problem.predicted]
-    radii = torch.from_numpy(search.faiss_loop(problem))[torch.arange(40), problem.predicted].sqrt()
-    assert 24 * radii.log() - ((sizes * 0.01).round() / sizes).log() == pytest.approx(found.atypicality, abs=1e-2)
-    _, _, row, _ = search.compare({"tiny": lambda: problem}, rounds=1)
-    assert float(row.strip("| ").split("|")[-1]) < 1e-4

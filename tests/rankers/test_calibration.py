@@ -1,12 +1,16 @@
+import warnings
+
 import numpy as np
 import pytest
 import torch
 
-from lightning_dufp import DuFP, DuFPError, DuFPWarning
-from lightning_dufp.rankers import DATIS, NNS, DeepGini
+from lightning_dufp import DuFP, DuFPCallback, DuFPError, DuFPWarning, FusedDuFP
+from lightning_dufp.rankers import DATIS, NNS, DeepGini, Ranker
 from lightning_dufp.search import Index
 from tests import reference
-from tests.toys import blobs
+from tests.toys import POOL, Net, blobs, fit, loader, make_trainer
+
+pytestmark = pytest.mark.filterwarnings("ignore:On the validation data")
 
 BANK, LABELS = blobs(600, 0)
 CENTRES = torch.stack([BANK[c == LABELS].mean(0) for c in range(4)])
@@ -18,7 +22,7 @@ def sample(count, seed, **options):
     return features, -2 * torch.cdist(features, CENTRES) ** 2, labels
 
 
-@pytest.mark.parametrize("kind", [DuFP, DeepGini, NNS, DATIS])
+@pytest.mark.parametrize("kind", [DuFP, FusedDuFP, DeepGini, NNS, DATIS])
 def test_expected_faults_are_near_the_truth(kind):
     features, logits, labels = sample(3000, 2)
     ranking = kind().fit(BANK, LABELS).calibrate(*sample(3000, 1)).rank(features, logits)
@@ -37,10 +41,58 @@ def test_a_probability_does_not_depend_on_the_rest_of_the_pool(tmp_path):
     np.testing.assert_allclose(few, whole[:3], atol=1e-6)
 
 
-def test_drift_is_flagged():
-    ranker = DuFP().fit(BANK, LABELS).calibrate(*sample(1000, 1))
+@pytest.mark.parametrize("kind", [DuFP, FusedDuFP])
+def test_drift_is_flagged_but_other_class_shares_are_not(kind):
+    def uneven(count, seed, **options):
+        """Class 0 is far tighter than the others, so its share moves every signal."""
+        features, labels = blobs(count, seed, **options)
+        features = torch.where(labels[:, None] == 0, 0.3 * features + 0.7 * CENTRES[0], features)
+        return features, -2 * torch.cdist(features, CENTRES) ** 2, labels
+
+    ranker = kind().fit(*uneven(600, 0)[::2]).calibrate(*uneven(2000, 1))
+    features, logits, labels = uneven(4000, 2)
+    for rows in ((labels == 0) | (torch.arange(4000) < 400), labels > 0, labels == 2, torch.arange(3)):
+        assert not ranker.rank(features[rows], logits[rows]).drifted
+    with pytest.warns(DuFPWarning, match="drifted.*unreliable"):
+        assert ranker.rank(*uneven(1000, 2, noise=1.8)[:2]).drifted
+
+
+def test_drift_is_flagged_with_no_validation_fault():
+    with pytest.warns(DuFPWarning, match="need 10 faults"):
+        ranker = DuFP().fit(BANK, LABELS).calibrate(*sample(300, 1, noise=0.2))
     with pytest.warns(DuFPWarning, match="drifted"):
-        assert ranker.rank(*sample(1000, 2, noise=2.5)[:2]).drifted
+        assert ranker.rank(*sample(300, 2)[:2]).drifted
+
+
+class Backwards(Ranker):
+    def measure(self, layers, logits, prediction):
+        return {"score": logits.softmax(1).amax(1)}
+
+
+def softmax_warnings(action):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        action()
+    return [str(entry.message) for entry in caught if "DeepGini" in str(entry.message)]
+
+
+@pytest.mark.parametrize(("kind", "count"), [(DuFP, 1), (FusedDuFP, 0), (DeepGini, 0)])
+def test_one_warning_for_a_ranker_below_softmax(kind, count):
+    ranker, (features, logits, labels) = kind().fit(BANK, LABELS), sample(2000, 1)
+    said = softmax_warnings(lambda: [ranker.calibrate(features, logits, labels).rank(features, logits) for _ in "12"])
+    assert len(said) == count
+    for message in said:
+        assert f"is {ranker.rank(features, logits).evaluate(labels)['apfd']:.2f} against" in message
+        assert "FusedDuFP()" in message
+
+
+@pytest.mark.parametrize("chosen", [True, False])
+def test_the_callback_warns_once_and_of_the_chosen_ranker_alone(tmp_path, chosen):
+    trainer = make_trainer(
+        tmp_path, DuFPCallback(Backwards()) if chosen else DuFPCallback(DeepGini(), compare=[Backwards()])
+    )
+    said = softmax_warnings(lambda: [trainer.predict(m, loader(POOL[0])) for m in [fit(trainer, Net())] * 2])
+    assert len(said) == chosen
 
 
 def test_too_few_faults_give_no_estimate():

@@ -7,26 +7,38 @@ from torch.utils.data import DataLoader
 
 from examples.fashion_resnet import Classifier, ResNet20
 from lightning_dufp import DuFPCallback, DuFPError, DuFPWarning, FusedDuFP, bank_info
+from lightning_dufp.rankers.weighing import Weighing
 from tests import reference
 from tests.toys import POOL, TRAIN, Net, Records, blobs, fit, loader, make_trainer
 
 pytestmark = pytest.mark.filterwarnings("ignore:The model gets only")
 
 
-def fused(banks, labels, pools, logits):
-    """From docs/method.md."""
+def placed(banks, labels, pools):
+    """From docs/method.md, for layers so narrow that they keep all their directions."""
+    sides, shares = ([], []), {1: [1], 2: [0.1, 0.9], 3: [0.1, 0.45, 0.45]}[len(banks)]
+    for bank, pool, share in zip(map(reference.normalise, banks), map(reference.normalise, pools), shares, strict=True):
+        within = bank - np.stack([bank[labels == c].mean(0) for c in labels])
+        covariance = within.T @ within / len(bank)
+        whiten = np.linalg.cholesky(
+            np.linalg.inv(covariance + 0.3 * covariance.diagonal().mean() * np.eye(len(covariance)))
+        )
+        for side, rows in zip(sides, (bank, pool), strict=True):
+            side.append(share**0.5 * reference.normalise((rows - bank.mean(0)) @ whiten))
+    return map(np.hstack, sides)
+
+
+def assert_follows_description(ranking, banks, labels, pools, logits):
     logits, labels = np.asarray(logits, dtype=np.float64), np.asarray(labels)
-    asked, parts = np.argsort(-logits)[:, :4], []
-    for bank, pool in zip(banks, pools, strict=True):
-        distances = np.linalg.norm(reference.normalise(pool)[:, None] - reference.normalise(bank), axis=2)
-        by_class = [
-            np.log(np.sort(distances[:, labels == c])[:, :4].clip(1e-4)).mean(1) for c in range(logits.shape[1])
-        ]
-        parts.append(np.take_along_axis(np.stack(by_class, 1), asked, 1))
-    signals = [part[:, 0] - part[:, 1:].min(1) for part in parts] + [part[:, 0] for part in parts]
-    signals.append(1 - reference.softmax(logits).max(1))
-    weights = [w / (len(parts) - 0.5) for w in [0.5] + [1] * (len(parts) - 1)] + [0.4 / len(parts)] * len(parts) + [0.1]
-    return sum(w * (x - x.mean()) / x.std() for w, x in zip(weights, signals, strict=True))
+    bank, pool = placed(banks, labels, pools)
+    distances, asked = np.linalg.norm(pool[:, None] - bank, axis=2), np.argsort(-logits)[:, :4]
+    far = [np.log(np.sort(distances[:, labels == c])[:, :4].clip(0.01)).mean(1) for c in range(logits.shape[1])]
+    far = np.take_along_axis(np.stack(far, 1), asked, 1)
+    against = far - 0.05 * np.log(np.bincount(labels))[asked]
+    ambiguity = against[:, 0] - against[:, 1:].min(1)
+    np.testing.assert_allclose(ranking.ambiguity, ambiguity, atol=1e-3)
+    np.testing.assert_allclose(ranking.atypicality, far[:, 0], atol=1e-3)
+    return ambiguity, far[:, 0]
 
 
 @pytest.mark.parametrize("backend", ["torch", "faiss"])
@@ -37,9 +49,68 @@ def test_follows_its_description(backend, depth, tmp_path):
     logits = torch.randn(50, 7) + 2 * torch.eye(7)[truth]
     FusedDuFP().fit(banks if depth > 1 else bank, labels).save(tmp_path / "bank.safetensors")
     ranking = FusedDuFP.load(tmp_path / "bank.safetensors", backend=backend).rank(pools, logits)
-    np.testing.assert_allclose(ranking.score, fused(banks, labels, pools, logits), atol=1e-3)
+    signals = assert_follows_description(ranking, banks, labels, pools, logits)
+    top = reference.softmax(logits.double()).max(1)
+    weighted = zip((1.35, 0.45, 1.2 * (1 - 0.5 * 0.4)), (*signals, np.log((1 - top) / top)), strict=True)
+    rest = ranking.score.numpy() - sum(w * 5 * np.arcsinh((x - x.mean()) / x.std() / 5) for w, x in weighted)
+    assert max(np.ptp(rest[ranking.prediction == c]) for c in ranking.prediction.unique()) < 5e-3  # The displacement.
     assert torch.equal(labels[ranking.nearest_rival], ranking.rival)
     assert torch.equal(labels[ranking.nearest_predicted], ranking.prediction)
+
+
+def test_a_class_that_draws_strangers_is_displaced():
+    bank, labels = blobs(400, 0, noise=0.4)
+    pool, truth = blobs(400, 1, noise=0.4)
+    ranker, probe = FusedDuFP().fit(bank, labels), truth < 2
+    gaps = []
+    for sink in (0, 1):  # All of classes 2 and 3 are predicted as the sink. The other inputs do not change.
+        score = ranker.rank(pool, truth.masked_fill(~probe, sink)).score
+        gaps.append(float(score[truth == 0].mean() - score[truth == 1].mean()))
+    assert gaps[0] > gaps[1] + 1
+
+
+def test_validation_data_decides_whom_to_trust():
+    def apfds(noise, doubt_knows):
+        def sample(seed):
+            features, truth = blobs(800, seed, noise=noise)
+            wrong = torch.rand(800) < 0.15
+            margin = 1 + torch.rand(800) + doubt_knows * 0.7 * ~wrong
+            return features, margin[:, None] * torch.eye(4)[(truth + wrong) % 4], truth
+
+        ranker, (features, logits, truth) = FusedDuFP().fit(*blobs(600, 0, noise=noise)), sample(2)
+        fixed = ranker.rank(features, logits).evaluate(truth)["apfd"]
+        return fixed, ranker.calibrate(*sample(1)).rank(features, logits).evaluate(truth)["apfd"]
+
+    for fixed, fitted in (apfds(noise=50, doubt_knows=True), apfds(noise=1.5, doubt_knows=False)):
+        assert fitted > fixed + 0.02
+
+
+def test_drift_is_measured_apart_from_class_shares():
+    classes = torch.arange(2000) % 2
+    usual = {"prediction": classes, "atypicality": torch.randn(2000) + 5 * classes}
+    weighing, ones = Weighing(usual), {"prediction": torch.ones(2000), "atypicality": torch.randn(2000) + 5}
+    assert weighing.drift(ones) < 0.05
+    assert weighing.drift(usual | {"atypicality": usual["atypicality"] + 0.5}) == pytest.approx(0.47, abs=0.03)
+
+
+@pytest.mark.parametrize("spoil", [torch.zeros_like, torch.ones_like, lambda x: x * (torch.arange(200) < 3)])
+def test_wide_layers_that_are_dead_or_constant(spoil):
+    (bank, labels), (pool, truth) = (blobs(count, count, width=200, noise=2) for count in (12_000, 60))
+    predicted, state = truth.index_fill(0, torch.tensor([7]), (truth[7] + 1) % 4), torch.get_rng_state()
+    ranking = (
+        FusedDuFP().fit([spoil(bank), bank, bank.relu()], labels).rank([spoil(pool), pool, pool.relu()], predicted)
+    )
+    assert ranking.score.isfinite().all()
+    assert ranking.order[0] == 7
+    assert torch.equal(labels[ranking.nearest_predicted], predicted)
+    assert torch.equal(state, torch.get_rng_state())
+
+
+def test_a_class_of_one_and_a_pool_of_one():
+    ranker = FusedDuFP().fit(TRAIN[0], TRAIN[1].index_fill(0, torch.tensor([5]), 4))
+    ranking = ranker.rank(POOL[0][:1], [4])
+    assert ranking.score.isfinite().all()
+    assert ranking.nearest_predicted.tolist() == [5]
 
 
 def test_classes_only_bad_rows_and_missing_layers():
@@ -62,7 +133,7 @@ def test_callback_on_an_mlp(tmp_path, layer, depths, source):
     trainer.predict(model, loader(*POOL, shuffle=True))
     with torch.no_grad():
         banks, pools = ([model.eval().body[:depth](x) for depth in depths] for x in (TRAIN[0], POOL[0]))
-        np.testing.assert_allclose(dufp.ranking.score, fused(banks, TRAIN[1], pools, model(POOL[0])), atol=1e-3)
+        assert_follows_description(dufp.ranking, banks, TRAIN[1], pools, model(POOL[0]))
     make_trainer(tmp_path, later := DuFPCallback(FusedDuFP(), layer=layer, bank=dufp.bank_path)).predict(
         model, loader(*POOL)
     )

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING
 
 from lightning_dufp import files
 from lightning_dufp.cli.arguments import add_force, add_run
-from lightning_dufp.cli.output import command_line, counted
+from lightning_dufp.cli.output import command_line
 from lightning_dufp.errors import DuFPError
+from lightning_dufp.reporting.console import counted
 
 if TYPE_CHECKING:
     from lightning_dufp.review.session import Session

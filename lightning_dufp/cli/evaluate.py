@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from lightning_dufp.cli.arguments import add_force, add_json, add_run
-from lightning_dufp.cli.output import counted, print_json
+from lightning_dufp.cli.output import print_json
 from lightning_dufp.errors import warn
+from lightning_dufp.reporting.console import counted
 
 if TYPE_CHECKING:
     from lightning_dufp.ranking.table import RankingTable

@@ -3,12 +3,12 @@
 import json
 import math
 import os
-import shlex
 from argparse import Namespace
 from collections.abc import Mapping
 
 from lightning_dufp import files
 from lightning_dufp.errors import DuFPError
+from lightning_dufp.reporting.console import command
 
 
 def print_json(facts: Mapping[str, object]) -> None:
@@ -17,15 +17,10 @@ def print_json(facts: Mapping[str, object]) -> None:
     print(json.dumps(plain, indent=2))
 
 
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def command_line(name: str, arguments: Namespace, *rest: str) -> str:
     """The command ``name`` on the same run, ready to be pasted."""
     pool = ["--dataloader-idx", str(arguments.dataloader_idx)] if arguments.dataloader_idx else []
-    words = ["lightning-dufp", name, arguments.folder, *rest, *pool]
-    return " ".join(f'"{word}"' if " " in word else word for word in words) if os.name == "nt" else shlex.join(words)
+    return command("lightning-dufp", name, arguments.folder, *rest, *pool)
 
 
 def require_not_among(output: files.PathLike, others: list[str | None]) -> None:

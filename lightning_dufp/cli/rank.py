@@ -102,5 +102,7 @@ def _name(ranking: "Ranking", arguments: Namespace) -> None:
     if arguments.class_names:
         names = read_list(arguments.class_names, "class_names", ranking.classes, of="classes")
         if len(names) <= max(ranking.prediction.tolist(), default=0):
-            raise DuFPError(f"{arguments.class_names} has {len(names)} names, which is not one for each class.")
+            raise DuFPError(
+                f"{arguments.class_names} has {len(names)} names, and the model has more classes. Name each, in order."
+            )
         ranking.class_names = [str(name).strip() for name in names]

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING
 
 from lightning_dufp import files
 from lightning_dufp.cli.arguments import ARRAYS, LISTS, add_force, add_pool, add_run, count_or_fraction
-from lightning_dufp.cli.output import command_line, counted, require_not_among
+from lightning_dufp.cli.output import command_line, require_not_among
 from lightning_dufp.errors import DuFPError
+from lightning_dufp.reporting.console import counted
 
 if TYPE_CHECKING:
     from lightning_dufp.labelling.picks import Picks

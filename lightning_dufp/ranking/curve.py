@@ -51,7 +51,7 @@ def trc_of(curve: Curve, budget: float) -> float:
 
 def warn_if_no_fault(curve: Curve) -> Curve:
     if curve[-1] == 0:
-        warn("There is no fault among these inputs, so APFD and TRC are NaN.")
+        warn("There is no fault among these inputs, so their order cannot be scored: APFD and TRC are NaN.")
     return curve
 
 

@@ -99,7 +99,10 @@ def read_ranking(path: files.PathLike) -> RankingTable:
     if not doubtful:
         require_not(path, "a ranking", (Kind.TEXT, Kind.EMPTY), _CURE)
         raise _not_whole(path, f"it has no header with the columns `index`, `score` and `{ABOUT}`")
-    warn(f"{path} is not UTF-8, so some letters of its ids may be wrong. Save it as CSV UTF-8. Its order is right.")
+    warn(
+        f"{path} is not UTF-8, so some letters of its ids may be wrong, though the order of the inputs is not "
+        "affected. To get the ids right, save it from the spreadsheet as CSV UTF-8."
+    )
     return doubtful[0]
 
 

@@ -30,7 +30,7 @@ def read_entries(path: str, column: str | None, purpose: str, size: int | None) 
         raise DuFPError(f"{path} is not UTF-8 or UTF-16, so its letters are uncertain. Save it as UTF-8.")
     if suffix in (".json", ".jsonl"):
         if not isinstance(entries := parse_json(text, path), list):
-            raise DuFPError(f"{path} must hold one JSON list.")
+            raise DuFPError(f"{path} must hold one JSON list. From pandas, write `json.dumps(column.tolist())`.")
         return entries
     if not text.strip():
         raise DuFPError(f"{path} is empty. Give a list with one entry a line.")

@@ -86,4 +86,4 @@ def parse_json(text: str, path: files.PathLike) -> object:
                 raise
             return [json.loads(line) for line in text.split("\n") if line.strip()]
     except (ValueError, RecursionError) as error:
-        raise DuFPError(f"{path} is not valid JSON: {error}.") from None
+        raise DuFPError(f"{path} is not valid JSON: {error}. Correct it there, or export it again.") from None

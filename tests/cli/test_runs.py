@@ -13,7 +13,8 @@ import torch
 from PIL import Image
 
 from lightning_dufp import DuFP, Review, files
-from lightning_dufp.ranking.sketch import sketch_rows, write_sketch
+from lightning_dufp.ranking.sketch import sketch_rows
+from lightning_dufp.ranking.sketch_file import write_sketch
 from lightning_dufp.reporting.previews import Previews
 from lightning_dufp.reporting.stored import save_previews
 from tests.labelling.pools import NAMES, fill, ranked, rows_of

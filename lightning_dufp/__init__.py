@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from lightning_dufp.reporting.page import write_report
     from lightning_dufp.review.core import Review
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "APFD",
     "TRC",

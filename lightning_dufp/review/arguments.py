@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Iterable, Mapping, Sequence, Set
-from numbers import Integral, Real
+from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,9 +27,9 @@ def _listed(values: Values, name: str) -> list[object]:
 
 
 def _whole(value: object) -> int | None:
-    if isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer()):
-        return int(float(value)) if abs(float(value)) < 2**53 else None
-    return None
+    if isinstance(value, int):
+        return int(value)
+    return int(float(value)) if isinstance(value, Real) and float(value).is_integer() else None
 
 
 def as_positions(values: Values, ranked: Mask) -> list[int]:

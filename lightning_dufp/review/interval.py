@@ -7,7 +7,7 @@ from lightning_dufp.review.records import Floats, Mask
 
 _Z = 1.96
 _UNSEEN = 0.2  # The noise of a fault that the draw might have met. It matters only where faults are few.
-_TILTS = np.geomspace(1e-3, 200, 120)
+_TILTS = np.geomspace(1e-3, 200, 80)
 
 
 def margins(fault: Mask, expected: Floats, weight: Floats, chance: Floats) -> tuple[float, float]:

@@ -4,7 +4,7 @@ import json
 import sqlite3
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import astuple, fields
+from dataclasses import fields
 from datetime import datetime, timedelta, timezone
 from pathlib import Path
 
@@ -86,7 +86,7 @@ class Transaction:
         """Add records. One that is there already is passed over, so copying twice does no harm."""
         number = next((number for number, stored in self.origins().items() if stored == origin), None)
         if number is None:
-            *row, names, probe, loader = astuple(origin)
+            *row, names, probe, loader = vars(origin).values()
             values = (*row, json.dumps(names), json.dumps(probe), loader)
             number = self._run(f"INSERT INTO rankings ({_ORIGIN}) VALUES (?, ?, ?, ?, ?, ?, ?, ?)", values).lastrowid
         rows = (

@@ -54,6 +54,10 @@ class Shortlist:
             kept = listed.at(~(self._beyond_kth(listed) > 2 * self._rows.noise))
             self._kept.append(self._without_crowds(kept, self._most_ties))
 
+    def give_up(self, pairs: np.ndarray) -> None:
+        if len(pairs):
+            self._crowded.append(pairs)
+
     def settle(self) -> tuple[Found, np.ndarray]:
         """Return the pairs that list k rows or more, and the crowded ones."""
         if self._waiting:
@@ -106,5 +110,5 @@ class Shortlist:
         sizes = edges[1:] - edges[:-1]
         if not (too_many := sizes > most).any():
             return listed
-        self._crowded.append(listed.pairs[edges[:-1][too_many]])
+        self.give_up(listed.pairs[edges[:-1][too_many]])
         return listed.at(~too_many.repeat(sizes))

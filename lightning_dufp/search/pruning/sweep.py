@@ -73,7 +73,8 @@ class Sweep:
         contests, guessing = task.contests.take(pairs), self._guessing.take(pairs)
         guesses = self._coder.guess(tile.kth(task.ks[slots]) + halves, self._codes.left[asking])
         np.minimum.at(self.limits, contests[guessing], (guesses * task.class_weights[slots])[guessing])
-        which, columns, values = tile.below(self._cuts(part, asking, slots, contests))
+        which, columns, values, crowded = tile.below(self._cuts(part, asking, slots, contests))
+        self.shortlist.give_up(pairs[crowded])
         self.shortlist.add(Listed(pairs[which], part.places[columns], 2 * (values + halves[which])), len(part.places))
 
     def _cuts(self, part: Part, asking: np.ndarray, slots: np.ndarray, contests: np.ndarray) -> np.ndarray:

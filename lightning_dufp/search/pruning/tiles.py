@@ -12,6 +12,7 @@ from lightning_dufp.search.pruning.slabs import Run
 
 TILE_VALUES = 1 << 20
 _BLOCK, _LEAST_LANES = 32, 64
+_CROWDED_LANES = 0.95
 _MOST_KEPT_VALUES = 5 << 20
 _kept = threading.local()
 
@@ -32,11 +33,12 @@ def empty_table(queries: int, columns: int, dtype: torch.dtype) -> Tensor:
 
 
 class Entries(NamedTuple):
-    """Entries of a table, grouped by ``which`` of the pairs they belong to."""
+    """Entries of a table, grouped by ``which`` pair they belong to. The ``crowded`` pairs had too many to read."""
 
     which: np.ndarray
     columns: np.ndarray
     values: np.ndarray
+    crowded: np.ndarray
 
 
 def _below(values: np.ndarray, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -63,7 +65,7 @@ class Windows:
 
     def below(self, cuts: np.ndarray) -> Entries:
         places, which, columns = _below(self._values, cuts.astype(self._values.dtype))
-        return Entries(which, columns + self._starts[which], self._values.take(places))
+        return Entries(which, columns + self._starts[which], self._values.take(places), which[:0])
 
 
 class Lanes:
@@ -91,6 +93,9 @@ class Lanes:
     def below(self, cuts: np.ndarray) -> Entries:
         minima = self._minima.numpy()
         _, which, lanes = _below(minima, cuts := cuts.astype(minima.dtype))
+        is_crowded = (np.bincount(which) > _CROWDED_LANES * minima.shape[1]) & (self._table.shape[1] > 1)
+        if is_crowded.any():
+            which, lanes = (part[~is_crowded[which]] for part in (which, lanes))
         held = self._table[torch.from_numpy(which), :, torch.from_numpy(lanes)].numpy()
         places, lane, level = _below(held, cuts[which])
-        return Entries(which[lane], lanes[lane] + level * minima.shape[1], held.take(places))
+        return Entries(which[lane], lanes[lane] + level * minima.shape[1], held.take(places), is_crowded.nonzero()[0])

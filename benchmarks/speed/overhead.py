@@ -102,7 +102,7 @@ def overhead(subject: Subject, rounds: int) -> Iterator[str]:
         f"Against a run without it: {_spread(ratios)}."
     )
     yield f"- A training step with the callback, against one without: {_spread(steps)}."
-    yield f"- The checks take {checks.seconds:.2f} s, or {checks.seconds / whole:.2%} of one epoch, its bank and `predict`."
+    yield f"- The checks take {checks.seconds:.2f} s: {checks.seconds / whole:.2%} of an epoch, its bank and `predict`."
 
 
 def _spread(ratios: list[float]) -> str:

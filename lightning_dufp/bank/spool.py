@@ -28,14 +28,12 @@ class Spool:
         self._held_bytes = self._file_bytes = 0
         self._file: IO[bytes] | None = None
 
+    def __len__(self) -> int:
+        return len(self._chunks)
+
     @property
     def specs(self) -> list[list[Spec]]:
         return [chunk.specs if isinstance(chunk, _Spilled) else [*map(Spec.of, chunk)] for chunk in self._chunks]
-
-    @property
-    def held_bytes(self) -> int:
-        """How much waits in memory."""
-        return self._held_bytes
 
     def append(self, tensors: list[Tensor]) -> None:
         nbytes = sum(tensor.nbytes for tensor in tensors)
@@ -51,7 +49,7 @@ class Spool:
             chunk = self._chunks.popleft()
             tensors = self._read(chunk) if isinstance(chunk, _Spilled) else chunk
             if not self._chunks:
-                self._clear()
+                self.clear()
             yield tensors
 
     def _spill(self, tensors: list[Tensor], nbytes: int) -> _Spilled | None:
@@ -75,7 +73,8 @@ class Spool:
             raise OSError("The scratch file with the reference data's features was cut short.")
         return tensors
 
-    def _clear(self) -> None:
+    def clear(self) -> None:
+        self._chunks.clear()
         if self._file is not None:
             self._file.close()
         self._file, self._held_bytes, self._file_bytes = None, 0, 0

@@ -15,7 +15,6 @@ from lightning_dufp.capture.arguments import Arguments, Tracer
 from lightning_dufp.capture.earlier import Axes
 from lightning_dufp.capture.fingerprint import signature
 from lightning_dufp.capture.modules import is_weighted
-from lightning_dufp.capture.modules import named_modules as named_modules
 from lightning_dufp.capture.padding import Padding
 from lightning_dufp.capture.trees import Path
 

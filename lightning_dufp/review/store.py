@@ -7,6 +7,7 @@ from contextlib import closing, contextmanager
 from dataclasses import fields
 from datetime import datetime, timedelta, timezone
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -41,7 +42,8 @@ class Transaction:
         found = {}
         for number, *row, names, probe, loader in self._run(f"SELECT id, {_ORIGIN} FROM rankings"):
             names = json.loads(names)
-            found[number] = Origin(*(*row, names and tuple(names), tuple(json.loads(probe)), loader))
+            fields: list[Any] = [*row, names and tuple(names), tuple(json.loads(probe)), loader]
+            found[number] = Origin(*fields)
         return found
 
     def events(self, after: int = 0) -> list[tuple[int, int, Event]]:

@@ -19,7 +19,7 @@ def test_chunks_come_back_in_order_with_or_without_a_disk(monkeypatch, disk):
         given = chunks()
         for chunk in given:
             queue.append(chunk)
-        assert (queue.held_bytes <= 200) == disk
+        assert (queue._held_bytes <= 200) == disk
         assert queue.specs == [[Spec.of(x) for x in chunk] for chunk in given]
         torch.testing.assert_close(list(queue.drain()), given, rtol=0, atol=0)
         assert queue.specs == []

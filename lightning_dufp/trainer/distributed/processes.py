@@ -29,7 +29,6 @@ class Processes:
     def __init__(self, trainer: Trainer) -> None:
         self.size: int = trainer.world_size if dist.is_available() and dist.is_initialized() else 1
         self.rank: int = trainer.global_rank if self.size > 1 else 0
-        self.on_this_machine: int = max(1, self.size // trainer.num_nodes)
         self._wire = trainer.strategy.root_device if self.size > 1 and dist.get_backend() == "nccl" else "cpu"
 
     def gather(self, value: T) -> list[T]:
@@ -82,8 +81,3 @@ class Processes:
                     if self.rank != source:
                         part.copy_(sent)
         return result
-
-    def share(self, tensors: list[Tensor] | None) -> list[Tensor]:
-        """Give process 0's tensors to all."""
-        specs = self.first([(x.shape, x.dtype) for x in tensors or []])
-        return [self.broadcast(tensors[i] if tensors else None, *spec, source=0) for i, spec in enumerate(specs)]

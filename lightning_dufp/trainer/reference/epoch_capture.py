@@ -17,7 +17,6 @@ from lightning_dufp.capture.samplers import Arrivals
 from lightning_dufp.capture.tap import Tap
 from lightning_dufp.capture.wiring import Captured
 from lightning_dufp.trainer.checks.weights import Witness
-from lightning_dufp.trainer.distributed.processes import Processes
 from lightning_dufp.trainer.reference.eval_pass import Collected
 from lightning_dufp.trainer.reference.plan import Plan
 from lightning_dufp.trainer.reference.sandbox import Sandbox
@@ -33,9 +32,9 @@ class EpochCapture:
         self._getter, self._held_out = settings.labels, held_out
         self._reader = LabelReader(settings.labels, required=True)
         self._arrivals = arrivals = Arrivals(loader)
-        storage, copies = Storage() if held_out else settings.storage, Processes(trainer).on_this_machine
+        storage = Storage() if held_out else settings.storage
         rows = len(loader.dataset) if arrivals.located else None  # type: ignore[attr-defined]
-        self.collected = Collected(Collector(storage, held_out, arrivals.shared, arrivals.located, rows, copies))
+        self.collected = Collected(Collector(storage, held_out, arrivals.shared, arrivals.located, rows))
         self.witness: Witness | None = None
         self.signature: str | None = None  # Of the weights at the end of a training epoch.
         self.error: Exception | None = None
@@ -86,4 +85,4 @@ class EpochCapture:
 
     def _fail(self, error: Exception) -> None:
         self.error = error
-        self.collected.collector.chunks.clear()
+        self.collected.collector.clear()

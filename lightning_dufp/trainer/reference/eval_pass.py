@@ -79,7 +79,7 @@ class EvalPass:
             wanted = set(kept.tolist())
             keys, kept = [key for key in keys if (key if self._numbers is None else self._numbers[key]) in wanted], None
         rows = len(keys) if keys is not None and by_row else None
-        collector = Collector(storage, held_out, self._is_common, self._is_located, rows, processes.on_this_machine)
+        collector = Collector(storage, held_out, self._is_common, self._is_located, rows)
         collected = processes.together(lambda: self._collect(collector, keys, kept, held_out))
         collector.located = all(processes.gather(self._is_located))
         return collected

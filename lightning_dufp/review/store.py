@@ -42,8 +42,8 @@ class Transaction:
         found = {}
         for number, *row, names, probe, loader in self._run(f"SELECT id, {_ORIGIN} FROM rankings"):
             names = json.loads(names)
-            fields: list[Any] = [*row, names and tuple(names), tuple(json.loads(probe)), loader]
-            found[number] = Origin(*fields)
+            values: list[Any] = [*row, names and tuple(names), tuple(json.loads(probe)), loader]
+            found[number] = Origin(*values)
         return found
 
     def events(self, after: int = 0) -> list[tuple[int, int, Event]]:

@@ -99,23 +99,6 @@ def _selections(trained: Trained, pools: Pools, split: str) -> Iterator[Record]:
             yield record
 
 
-def _estimates(trained: Trained, pools: Pools) -> Iterator[Record]:
-    train, validation = trained.train, trained.validation
-    for kind in (rankers.DuFP, rankers.FusedDuFP, rankers.DeepGini):
-        ranker = (
-            kind().fit(train.layers, train.labels).calibrate(validation.layers, validation.logits, validation.labels)
-        )
-        for (condition, repeat), pool in pools.items():
-            ranking = ranker.rank(pool.layers, pool.logits)
-            if ranking.fault_probability is not None:
-                yield {
-                    **{"method": kind.__name__, "condition": condition, "repeat": repeat, "drifted": ranking.drifted},
-                    **{"expected": ranking.expected_faults(), "faults": int(pool.faults.sum())},
-                    "expected_early": ranking.expected_faults(0.1),
-                    "faults_early": int(pool.faults[ranking.top(0.1)].sum()),
-                }
-
-
 def _reference_sources(subject: Subject, split: str) -> Iterator[Record]:
     """Run the first model's last epoch again, with one callback for each source."""
     recipe, folder, model = Recipe(**subject.config.training), subject.model_folder(0), subject.untrained_model(0)
@@ -162,7 +145,5 @@ def measure(subject: Subject, split: str, repeats: int, methods: Sequence[str]) 
                 yield from part("ranking", f"{span} {name}", records, method=name, family=METHODS[name].family)
         gc.unfreeze()
         yield from part("selection", f"{span} selection", _selections(trained, pools, split))
-        if split == "test":  # Validation pools come from the data that the estimates are calibrated on.
-            yield from part("estimate", f"{span} estimates", _estimates(trained, pools))
     if subject.config.training and split == "test":
         yield from part("source", "sources", _reference_sources(subject, split))

@@ -101,7 +101,6 @@ def _capped(trained: Trained, share: float) -> Scorer:
 
 METHODS: dict[str, Method] = {
     "DuFP": _packaged("ours", "DuFP"),
-    "FusedDuFP": _packaged("ours", "FusedDuFP"),
     **{name: Method("coverage", partial(_coverage, name)) for name in ("NAC-CTM", "NAC-CAM")},
     **{name: Method("coverage", partial(_coverage, name), SUBSAMPLE) for name in ("KMNC-CTM", "KMNC-CAM")},
     **{

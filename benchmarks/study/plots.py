@@ -10,7 +10,7 @@ from benchmarks.study.tables import by_pool
 from lightning_dufp.metrics.functional import PAPER_BUDGETS
 
 _TRCS = [f"trc_{percent}pct" for percent in PAPER_BUDGETS]
-_STYLES = {"DuFP": {"color": "crimson", "lw": 2.2}, "FusedDuFP": {"color": "black", "lw": 2.2}}
+_STYLES = {"DuFP": {"color": "crimson", "lw": 2.2}}
 
 
 def trc_curves(ranking: pd.DataFrame, selection: pd.DataFrame, path: Path) -> None:

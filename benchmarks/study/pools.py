@@ -56,17 +56,17 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Pool:
-    """Inputs to rank, and validation data that shares none of them. ``kind`` is one of ``KINDS``."""
+    """Inputs to rank, and validation data that shares none of them.
+
+    ``kind`` is one of ``KINDS``. ``shift`` is the kind that the pool would have if its subject's classes were even.
+    """
 
     name: str
     kind: str
+    shift: str
     rows: Rows
     validation: Rows
     is_twin: bool = False
-
-    @property
-    def is_clean(self) -> bool:
-        return self.name.startswith("clean")
 
     def twin(self, seed: int) -> "Pool":
         """The same pool with other class shares: all of one class, and so on down to a tenth of another."""
@@ -108,7 +108,7 @@ class Features:
         counts, pools = self.train.labels.bincount(), []
         for name, entry in cached(self._folder / f"{split}-pools.pt", lambda: self._make_pools(split)).items():
             kind = KINDS[3] if counts.max() > _UNEQUAL * counts.min() else entry["kind"]
-            pool = Pool(name, kind, Rows(**entry["rows"]), self.validation.subset(entry["calibrate"]))
+            pool = Pool(name, kind, entry["kind"], Rows(**entry["rows"]), self.validation.subset(entry["calibrate"]))
             pools += [pool, pool.twin(zlib.crc32(f"{self.name} {name}".encode()))] if twins else [pool]
         return pools
 

@@ -1,25 +1,21 @@
 """The study's records as one Markdown page."""
 
 from collections import Counter
-from typing import Any
 
 import pandas as pd
 
+from benchmarks.study.markdown import markdown
 from benchmarks.study.paper import FASHION_APFD
 from benchmarks.study.statistics import verdict
 
 _POOL = ["subject", "condition"]
+_SEARCHERS = ["DuFP", "NNS", "DATIS_r"]
 _SHORT = {"clean": "clean", "corrupted": "corr.", "adversarial": "adv.", "near-duplicates": "dup."}
 
 
 def _markdown(frame: pd.DataFrame, digits: int = 1) -> str:
-    def cell(value: Any) -> str:
-        if isinstance(value, tuple):
-            return " ".join(_SHORT.get(part, part) for part in value if part)
-        return "" if pd.isna(value) else f"{value:.{digits}f}" if isinstance(value, float) else str(value)
-
-    rows = [["", *frame.columns], ["---", *["---:"] * frame.shape[1]], *frame.itertuples(name=None)]
-    return "\n".join(f"| {' | '.join(map(cell, row))} |" for row in rows)
+    columns = [tuple(_SHORT.get(part, part) for part in name) if isinstance(name, tuple) else name for name in frame]
+    return markdown(frame.set_axis(columns, axis=1), digits)
 
 
 def by_pool(records: pd.DataFrame, value: str, scale: float = 100) -> pd.DataFrame:
@@ -57,12 +53,12 @@ def _effectiveness(ranking: pd.DataFrame) -> list[str]:
     }
     standing = pd.DataFrame(
         {
-            "mean rank": gaps.drop("FusedDuFP", errors="ignore").rank(ascending=False).mean(axis=1),
+            "mean rank": gaps.rank(ascending=False).mean(axis=1),
             "APFD less DuFP's": gaps.mean(axis=1),
             "DuFP wins / ties / losses": {name: f"{n['W']} / {n['T']} / {n['L']}" for name, n in outcomes.items()},
         }
     )
-    note = "Ranks go by the gap to DuFP on the same inputs, among the paper's methods."
+    note = "Ranks go by the gap to DuFP on the same inputs."
     sections += ["### Standing", note, _markdown(standing.sort_values("mean rank"))]
     if "fashion" in set(main.subject):
         here = by_pool(main, "apfd")[["fashion"]].rename(columns={"fashion": "here"})
@@ -75,11 +71,14 @@ def _effectiveness(ranking: pd.DataFrame) -> list[str]:
 
 
 def _time(ranking: pd.DataFrame, capture: pd.DataFrame) -> list[str]:
-    main = ranking[ranking.family != "ablation"]
+    main = ranking[(ranking.family != "ablation") & ~ranking.method.isin(_SEARCHERS)]
     named = main.assign(method=main.method + main.subsampled.map({True: " (subsample)", False: ""}))
     table = named.pivot_table("seconds", "method", "subject", "median", sort=False)
     table.loc["*Capturing the features*"] = capture.groupby("subject").seconds.median()
-    note = "Median seconds to fit and to rank one pool, given the features of the training set and the pool."
+    note = (
+        "Median seconds to fit and to rank one pool, given the features of the training set and the pool. The methods "
+        "that use this package's search are timed [on the wide study's subjects](pools.md#subjects-and-times)."
+    )
     return ["## Time", note, _markdown(table, digits=3)]
 
 
@@ -87,16 +86,6 @@ def _ablations(ranking: pd.DataFrame) -> list[str]:
     swept = ranking.method.str.fullmatch(r"(lam|alpha)=[\d.]+")
     table = by_pool(ranking[(ranking.method == "DuFP") | ((ranking.family == "ablation") & ~swept)], "apfd")
     return ["## Ablations", "![APFD against lambda and alpha](ablations.png)", _markdown(_with_mean(table), digits=2)]
-
-
-def _estimates(estimate: pd.DataFrame) -> list[str]:
-    sections = ["## Expected faults"]
-    for suffix, scope in (("", "the whole pool"), ("_early", "the top 10 %")):
-        truth = estimate[f"faults{suffix}"]
-        errors = estimate.assign(error=(estimate[f"expected{suffix}"] - truth).abs() / truth.where(truth > 0))
-        sections += [f"Mean absolute error in % of the true count, over {scope}.", _markdown(by_pool(errors, "error"))]
-    flagged = by_pool(estimate.assign(drifted=estimate.drifted.astype(float)), "drifted")
-    return [*sections, "Pools flagged as drifted, in %.", _markdown(flagged, digits=0)]
 
 
 def _varied(selection: pd.DataFrame) -> list[str]:
@@ -112,7 +101,7 @@ def _varied(selection: pd.DataFrame) -> list[str]:
 
 def page(tables: dict[str, pd.DataFrame], heading: str) -> str:
     ranking = tables["ranking"]
-    sections = ["# Results of the study", heading, *_effectiveness(ranking)]
+    sections = ["# Results of the paper's study", heading, *_effectiveness(ranking)]
     sections += [
         "## TRC",
         "![TRC against the budget](trc.png)",
@@ -122,6 +111,4 @@ def page(tables: dict[str, pd.DataFrame], heading: str) -> str:
     if "source" in tables:
         note = "APFD x 100 on the first repeat's pools, with its last epoch run again under the callbacks."
         sections += ["## Reference sources", note, _markdown(_with_mean(by_pool(tables["source"], "apfd")))]
-    if "estimate" in tables:
-        sections += _estimates(tables["estimate"])
     return "\n\n".join([*sections, *_varied(tables["selection"])]) + "\n"

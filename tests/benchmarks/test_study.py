@@ -1,16 +1,18 @@
 """The study, in miniature."""
 
 import csv
+import re
 
 import pytest
 import torch
 from PIL import Image
 
-from benchmarks.study import measure
+from benchmarks.study import compare, measure
 from benchmarks.study.__main__ import main
 from benchmarks.study.config import SUBJECTS, SubjectConfig
 from benchmarks.study.features import Trained
 from benchmarks.study.methods import METHODS
+from benchmarks.study.pools import Features
 from benchmarks.study.subject import Subject
 from tests import reference
 from tests.tiny_text import WORDS, save_tiny_bert
@@ -23,7 +25,7 @@ def test_miniature_study_runs_and_resumes(tmp_path, monkeypatch):
     rows = [line.strip("| ").split(" | ") for line in page.splitlines() if line.startswith("| ")]
     wanted = {name for name, method in METHODS.items() if method.family != "ablation"}
     assert wanted | {"MCP", "DATIS", "DuFP varied", "train_epoch", "density=vmf"} <= {row[0] for row in rows}
-    assert len(wanted - {"DuFP", "FusedDuFP"}) == 22
+    assert len(wanted - {"DuFP"}) == 22
     assert min(Image.open(tmp_path / name).width for name in ("trc.png", "ablations.png")) > 500
 
     trained = Trained(Subject(SubjectConfig.read(SUBJECTS / "miniature.yaml"), [], tmp_path), 0)
@@ -38,6 +40,24 @@ def test_miniature_study_runs_and_resumes(tmp_path, monkeypatch):
     monkeypatch.setattr(measure, "summarise", lambda curve: pytest.fail("measured again"))
     main(arguments)
     assert (tmp_path / "results.md").read_text() == page
+
+
+def test_rankers_are_compared_by_kind_of_pool(tmp_path):
+    path, out = SUBJECTS / "miniature.yaml", tmp_path / "pools.md"
+    compare.main([str(path), "--cache", str(tmp_path), "--out", str(out)])
+    rows = [line.strip("| ").split(" | ") for line in out.read_text().splitlines() if line.startswith("| DuFP |")]
+    subject = Features(path, tmp_path)
+    clean, twin, *_ = pools = subject.pools()
+    gains = []
+    for pool in (pool.rows for pool in pools[2:]):
+        score = reference.dufp(subject.train.features, subject.train.labels, pool.features, pool.predicted).score
+        gini = 1 - (reference.softmax(pool.logits.double()) ** 2).sum(1)
+        gains.append(100 * (reference.apfd_of(score, pool.faults) - reference.apfd_of(gini, pool.faults)))
+    shown = [float(number) for number in re.findall(r"[+-][\d.]+", rows[1][2])]
+    assert shown == pytest.approx([sum(gains) / 4, min(gains), max(gains)], abs=0.06)
+    kept = twin.rows.labels.bincount() / clean.rows.labels.bincount()
+    assert kept.max() == 1
+    assert kept.min() < 0.2
 
 
 def test_hugging_face_text_subject_from_local_folders(tmp_path):

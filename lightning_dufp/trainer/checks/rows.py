@@ -25,8 +25,8 @@ from lightning_dufp.trainer.reference.trials import TRIAL_ROWS, Success, Trial, 
 from lightning_dufp.trainer.steps import is_spot
 
 if TYPE_CHECKING:
-    from lightning_dufp.trainer.checks.weights import Mirror
     from lightning_dufp.trainer.reference.feed import Feed
+    from lightning_dufp.trainer.reference.mirror import Mirror
 
 _TESTED_ITEMS = 24
 

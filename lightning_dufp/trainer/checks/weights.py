@@ -1,240 +1,23 @@
 """Weights: the bank is of the model as it really runs in the step.
 
-A *mirror* is a route that gives, in the sandbox, what the user's step gave in Lightning's loop. A bank keeps a *probe*:
-a few of its inputs, with their features. If the mirror gives those features for those inputs, the bank fits.
+A bank fits if a route that mirrors the step gives, for the inputs of the bank's probe, the features that it holds.
 """
 
-from contextlib import suppress
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 from enum import Enum
-from typing import Any
-
-import torch
-from torch import Tensor
 
 from lightning_dufp.bank.core import Origin
-from lightning_dufp.bank.header import DTYPES
-from lightning_dufp.capture import trees
-from lightning_dufp.capture.arguments import Arguments, Part
-from lightning_dufp.capture.earlier import Axes
 from lightning_dufp.capture.moments import Moments
 from lightning_dufp.capture.trees import Path
-from lightning_dufp.capture.wiring import Captured, Request, Wiring
+from lightning_dufp.capture.wiring import Wiring
 from lightning_dufp.trainer.checks import agreement
 from lightning_dufp.trainer.checks.findings import Findings, Topic
-from lightning_dufp.trainer.reference.routes import Kind, Route, plain_routes
+from lightning_dufp.trainer.reference.mirror import Likeness, Mirror
+from lightning_dufp.trainer.reference.probe import Probe, numerics_of
+from lightning_dufp.trainer.reference.routes import Kind
 from lightning_dufp.trainer.reference.sandbox import Sandbox
-from lightning_dufp.trainer.reference.trials import TRIAL_ROWS, Success, Trial, run_trial
+from lightning_dufp.trainer.reference.trials import Success, Trial, attempt, run_trial
 from lightning_dufp.trainer.steps import Observed
-
-_MAX_PROBE_BYTES = 64 << 20
-_STORABLE = {getattr(torch, name) for name, _ in DTYPES.values()}
-
-
-def request_for(wiring: Wiring) -> Request:
-    return Request(earlier=tuple(wiring.earlier), axes=wiring.earlier)
-
-
-def attempt(box: Sandbox, route: Route, batch: object, wiring: Wiring) -> Trial | None:
-    with suppress(Exception):
-        return run_trial(box, route, batch, request_for(wiring), wiring)
-    return None
-
-
-def _numerics(captured: Captured) -> str:
-    return str(captured.outputs[0].dtype if captured.layers[0].element_size() >= 4 else captured.layers[0].dtype)
-
-
-@dataclass(eq=False)
-class Probe:
-    """``batch`` is None if the user wants no inputs kept, or they cannot be stored."""
-
-    route: Route
-    batch: object
-    labels: Path | None
-    layers: list[Tensor]
-    logits: Tensor
-    moments: Moments
-    signature: str | None
-    numerics: str
-    watched: list[str]
-    axes: dict[str, Axes]
-
-    @classmethod
-    def of(cls, box: Sandbox, trial: Trial, labels: Path | None, keep_inputs: bool) -> "Probe":
-        captured, batch = trial.captured, None
-        with suppress(TypeError):
-            stored: list[Tensor] = []
-            tree = trees.encode(trial.batch, lambda leaf: _store(leaf, stored))
-            if keep_inputs and sum(x.nbytes for x in stored) <= _MAX_PROBE_BYTES:
-                batch = trees.decode(tree, stored.__getitem__)
-        return cls(
-            trial.route,
-            batch,
-            labels,
-            [layer.to("cpu", copy=True) for layer in captured.layers],
-            captured.logits.to("cpu", copy=True),
-            trial.moments,
-            trial.seen.signature,
-            _numerics(captured),
-            sorted(trial.wiring.wanted.names),
-            dict(trial.wiring.earlier),
-        )
-
-    @property
-    def classes(self) -> int:
-        return self.logits.shape[1]
-
-    def to_stored(self) -> tuple[dict[str, object], dict[str, Tensor]]:
-        inputs: list[Tensor] = []
-        notes = {
-            "route": self.route.to_json(),
-            "batch": trees.encode(self.batch, lambda leaf: _store(leaf, inputs)),
-            "labels": self.labels,
-            "moments": astuple(self.moments),
-            "signature": self.signature,
-            "numerics": self.numerics,
-            "watched": self.watched,
-            "axes": {name: astuple(axes) for name, axes in self.axes.items()},
-        }
-        tensors = {f"inputs.{i}": x for i, x in enumerate(inputs)} | {
-            f"layers.{i}": x for i, x in enumerate(self.layers)
-        }
-        return notes, tensors | {"logits": self.logits}
-
-    @classmethod
-    def from_stored(cls, notes: dict[str, Any], tensors: dict[str, Tensor]) -> "Probe":
-        return cls(
-            Route.from_json(notes["route"]),
-            trees.decode(notes["batch"], lambda number: tensors[f"inputs.{number}"].clone()),
-            None if notes["labels"] is None else tuple(notes["labels"]),
-            [tensors[f"layers.{i}"].clone() for i in range(1 + len(notes["axes"]))],
-            tensors["logits"].clone(),
-            Moments(*notes["moments"]),
-            notes["signature"],
-            notes["numerics"],
-            notes["watched"],
-            {name: Axes(*axes) for name, axes in notes["axes"].items()},
-        )
-
-    def error(self, trial: Trial) -> float:
-        return max(agreement.error(*pair) for pair in zip(trial.captured.layers, self.layers, strict=False))
-
-
-def _store(leaf: object, stored: list[Tensor]) -> int:
-    if not isinstance(leaf, Tensor) or leaf.layout != torch.strided or leaf.is_nested or leaf.dtype not in _STORABLE:
-        raise TypeError(f"A {type(leaf).__name__} cannot be stored.")
-    stored.append(trees.plain(leaf).to("cpu", copy=True))
-    return len(stored) - 1
-
-
-@dataclass(eq=False)
-class Witness:
-    """A few rows of one of Lightning's steps. They show later whether its captured epoch is of given weights."""
-
-    batch: object
-    layers: list[Tensor]
-    logits: Tensor
-    signature: str | None
-
-    @classmethod
-    def of(cls, observed: Observed, captured: Captured) -> "Witness":
-        rows = torch.arange(min(len(captured), TRIAL_ROWS // 2))
-        if (batch := trees.take_rows(observed.batch, rows, len(captured))) is None:
-            batch, rows = observed.batch, torch.arange(len(captured))
-        layers = [layer.cpu()[rows] for layer in captured.layers]
-        return cls(trees.to_device(batch, "cpu"), layers, captured.logits.cpu()[rows], observed.seen.signature)
-
-    def confirms(self, box: Sandbox, route: Route, wiring: Wiring, probe: Probe) -> bool:
-        if self.signature != probe.signature or len(self.layers) != len(probe.layers):
-            return False
-        batch = trees.to_device(self.batch, box.device)
-        if (trial := attempt(box, route, batch, wiring)) is None:
-            return False
-        allowed = agreement.tolerance(box.device, *self.layers, *trial.captured.outputs)
-        errors = [agreement.error(*pair) for pair in zip(trial.captured.layers, self.layers, strict=True)]
-        return max(*errors, agreement.logits_error(trial.captured.logits, self.logits)) <= allowed
-
-
-class Likeness(Enum):
-    EXACT = "exact"
-    SAME_INPUT = "same input"  # The model gets the same input, but its weights or its randomness differ.
-
-
-@dataclass(eq=False)
-class Mirror:
-    """
-    Attributes:
-        route: It takes batches like ``batch``.
-        view: The step's pass that it equals, if there were several.
-        same_logits: Whether it gives the step's logits too.
-        subset: Its run on the batch's rows ``rows`` alone, where that could be made.
-    """
-
-    route: Route
-    likeness: Likeness
-    batch: object
-    view: int | None = None
-    same_logits: bool = True
-    subset: Trial | None = None
-    rows: Tensor | None = None
-    same_weights: bool = True
-
-    def routes(self, labelled: object, labels: Path | None) -> list[Route]:
-        return self.route.adapted(self.batch, labelled, labels)
-
-
-def find_mirror(
-    box: Sandbox, observed: Observed, captured: Captured, wiring: Wiring, step: str | None
-) -> Mirror | None:
-    """A call with no side effects if one will do. Otherwise the ``step`` itself, if it is given and repeatable."""
-    wiring, near = replace(wiring, earlier={}), None
-    for route in plain_routes(box.module, observed.seen, wiring):
-        mirror = _compare(
-            box, replace(route, live=step is not None and not observed.was_random), observed, captured, wiring
-        )
-        if mirror is not None and mirror.likeness is Likeness.EXACT:
-            return mirror
-        near = near or mirror
-    if step is not None and not observed.was_random:
-        mirror = _compare(box, own_step(step, observed), observed, captured, wiring)
-        if mirror is not None and mirror.likeness is Likeness.EXACT:
-            # Passes that are only views of the input share the bank of the plain input.
-            is_averaged = near is not None and captured.views is not None and near.same_weights
-            return replace(near, subset=mirror.subset, rows=mirror.rows) if near and is_averaged else mirror
-    return near
-
-
-def own_step(name: str, observed: Observed) -> Route:
-    return Route(Kind.STEP, name, Arguments((Part(()), *observed.extras)), live=True)
-
-
-def _compare(box: Sandbox, route: Route, observed: Observed, captured: Captured, wiring: Wiring) -> Mirror | None:
-    """A few rows in another order come first: they cost little, and show that rows stay apart."""
-    count, real = len(captured), observed.seen
-    few = torch.arange(count).flip(0)[:: -(-count // (TRIAL_ROWS // 2))]
-    subset = trees.take_rows(observed.batch, few, count) if count > 1 else None
-    first = None if subset is None else attempt(box, route, subset, wiring)
-    near = None
-    for rows in (few, torch.arange(count)) if first is not None else (torch.arange(count),):
-        trial = first if rows is few else attempt(box, route, observed.batch, wiring)
-        if trial is None:
-            break
-        allowed = agreement.tolerance(box.device, captured.layers[0], *captured.outputs)
-        views = [captured.layers[0]] if captured.views is None else [captured.layers[0], *captured.views]
-        errors = [agreement.error(trial.captured.layers[0], view.cpu()[rows]) for view in views]
-        same_weights = trial.seen.signature == real.signature
-        if same_weights and min(errors) <= allowed:
-            view = None if errors[0] <= allowed else errors.index(min(errors)) - 1
-            same_logits = agreement.logits_error(trial.captured.logits, captured.logits.cpu()[rows]) <= allowed
-            return Mirror(route, Likeness.EXACT, observed.batch, view, same_logits, first, few)
-        if real.entry is not None and trial.seen.entry is not None and trial.seen.entry_module == real.entry_module:
-            entry = real.entry.cpu()[rows] if len(real.entry) == count else real.entry
-            if agreement.error(trial.seen.entry[:, None], entry[:, None]) <= allowed or captured.views is not None:
-                near = Mirror(route, Likeness.SAME_INPUT, observed.batch, same_logits=False, same_weights=same_weights)
-                if observed.was_random or not same_weights or captured.views is not None:
-                    break  # That explains the difference, so more rows would show nothing new.
-    return near
 
 
 class Fit(Enum):
@@ -314,7 +97,7 @@ class Judge:
             trial = None
         if (trial := trial or attempt(box, probe.route, batch, wiring)) is None:
             return None
-        error, numerics = probe.error(trial), _numerics(trial.captured)
+        error, numerics = probe.error(trial), numerics_of(trial.captured)
         logits_error = agreement.logits_error(trial.captured.logits, probe.logits)
         allowed = agreement.tolerance(box.device, *probe.layers[:1], trial.captured.layers[0], *trial.captured.outputs)
         same_logits = self._exact is not None and self._exact.same_logits and logits_error <= allowed
@@ -358,7 +141,7 @@ def rules_out(box: Sandbox, origin: Origin, probe: Probe | None) -> bool:
         trial = run_trial(box, probe.route, box.convert(probe.batch), request, None, origin.classes)
     except Exception:
         return False
-    return probe.error(trial) > (1e-3 if _numerics(trial.captured) == probe.numerics else agreement.ROUNDING)
+    return probe.error(trial) > (1e-3 if numerics_of(trial.captured) == probe.numerics else agreement.ROUNDING)
 
 
 def note_built(findings: Findings, judge: Judge, replaced: str | None) -> None:

@@ -14,7 +14,7 @@ from lightning_dufp.capture import trees
 from lightning_dufp.capture.moments import Moments
 from lightning_dufp.capture.wiring import Request
 from lightning_dufp.errors import log
-from lightning_dufp.trainer.checks import data, weights
+from lightning_dufp.trainer.checks import data
 from lightning_dufp.trainer.checks.findings import Findings, Topic
 from lightning_dufp.trainer.checks.label_use import LabelUse, try_training_step
 from lightning_dufp.trainer.checks.rows import RowMatcher
@@ -28,7 +28,7 @@ from lightning_dufp.trainer.reference.plan import Hints, Plan, draw_samples, mak
 from lightning_dufp.trainer.reference.sandbox import Sandbox, Stage
 from lightning_dufp.trainer.reference.saved import name_for
 from lightning_dufp.trainer.reference.sources import Loader, NoDataError, Sources
-from lightning_dufp.trainer.reference.trials import Sample, Success
+from lightning_dufp.trainer.reference.trials import Sample, Success, request_for
 from lightning_dufp.trainer.settings import Reference
 
 
@@ -179,7 +179,7 @@ class Builder:
 
             return Hints(lambda sample: [plan.route], plan.probe.moments, plan.wiring, accepts)
 
-        return self.validate(weights.request_for(plan.wiring), hints, lambda: self._captured(capture, plan))
+        return self.validate(request_for(plan.wiring), hints, lambda: self._captured(capture, plan))
 
     def validate(
         self, request: Request, hints: Callable[[], Hints], captured: Callable[[], Collected | None] = lambda: None

@@ -11,7 +11,8 @@ from lightning_dufp.capture.wiring import Wiring
 from lightning_dufp.errors import DuFPError
 from lightning_dufp.trainer.checks import rows, weights
 from lightning_dufp.trainer.checks.findings import Findings
-from lightning_dufp.trainer.checks.weights import Judge, Likeness, Ruling
+from lightning_dufp.trainer.checks.weights import Judge, Ruling
+from lightning_dufp.trainer.reference.mirror import Likeness, find_mirror, own_step
 from lightning_dufp.trainer.reference.plan import Hints
 from lightning_dufp.trainer.reference.routes import Route
 from lightning_dufp.trainer.reference.sandbox import Sandbox, Stage
@@ -41,7 +42,7 @@ class FirstStep:
         self.axes = observed.seen.axes
         wiring = discover(observed.seen, replace(tap.request, earlier=()), tap.modules, span)
         captured = extract(observed.seen, wiring, tap.modules)
-        mirror = weights.find_mirror(box, observed, captured, wiring, step)
+        mirror = find_mirror(box, observed, captured, wiring, step)
         rows.check_pool_step(mirror, captured, box, self.findings)
         self.wiring = replace(wiring, view=None if mirror is None else mirror.view)
         now = signature(tap.modules[""])
@@ -59,9 +60,7 @@ class FirstStep:
         return Verdicts(self.wiring, self.fingerprint, rulings, same_logits, self.findings)
 
     def step_routes(self, sample: Sample) -> Iterable[Route]:
-        return weights.own_step(self._step, self._observed).adapted(
-            self._observed.batch, sample.few, sample.labels_path
-        )
+        return own_step(self._step, self._observed).adapted(self._observed.batch, sample.few, sample.labels_path)
 
     def hints(self) -> Hints:
         def routes(sample: Sample) -> Iterable[Route]:

@@ -16,9 +16,9 @@ from lightning_dufp.capture.moments import Moments
 from lightning_dufp.capture.samplers import Arrivals
 from lightning_dufp.capture.tap import Tap
 from lightning_dufp.capture.wiring import Captured
-from lightning_dufp.trainer.checks.weights import Witness
 from lightning_dufp.trainer.reference.eval_pass import Collected
 from lightning_dufp.trainer.reference.plan import Plan
+from lightning_dufp.trainer.reference.probe import Witness
 from lightning_dufp.trainer.reference.sandbox import Sandbox
 from lightning_dufp.trainer.settings import Settings
 from lightning_dufp.trainer.steps import Observed

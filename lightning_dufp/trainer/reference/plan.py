@@ -8,8 +8,8 @@ from lightning_dufp.capture.moments import Moments
 from lightning_dufp.capture.wiring import Request, Wiring
 from lightning_dufp.trainer.checks import data, rows
 from lightning_dufp.trainer.checks.findings import Findings
-from lightning_dufp.trainer.checks.weights import Probe
 from lightning_dufp.trainer.reference.feed import Feed
+from lightning_dufp.trainer.reference.probe import Probe
 from lightning_dufp.trainer.reference.routes import Kind, Route, other_routes, predict_routes
 from lightning_dufp.trainer.reference.sandbox import Sandbox, Stage
 from lightning_dufp.trainer.reference.trials import SAMPLE_ROWS, TRIAL_ROWS, Sample, Success, Trials, samples

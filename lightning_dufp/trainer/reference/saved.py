@@ -14,8 +14,8 @@ from lightning_dufp.bank.header import read_header
 from lightning_dufp.errors import DuFPError
 from lightning_dufp.files import Place
 from lightning_dufp.rankers import driver
-from lightning_dufp.trainer.checks.weights import Probe
 from lightning_dufp.trainer.folders import Folders
+from lightning_dufp.trainer.reference.probe import Probe
 from lightning_dufp.trainer.settings import Reference, Settings
 
 BANK_NAME = "bank.safetensors"

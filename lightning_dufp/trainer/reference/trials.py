@@ -159,3 +159,13 @@ class Trials:
         )
         failure.__cause__ = next((error for _, error in self._failures), None)
         return failure
+
+
+def request_for(wiring: Wiring) -> Request:
+    return Request(earlier=tuple(wiring.earlier), axes=wiring.earlier)
+
+
+def attempt(box: Sandbox, route: Route, batch: object, wiring: Wiring) -> Trial | None:
+    with suppress(Exception):
+        return run_trial(box, route, batch, request_for(wiring), wiring)
+    return None

@@ -18,10 +18,10 @@ from lightning_dufp.capture.moments import Moments
 from lightning_dufp.capture.samplers import has_positions
 from lightning_dufp.capture.tap import Tap, check_request
 from lightning_dufp.errors import DuFPError, log
-from lightning_dufp.trainer.checks import weights
 from lightning_dufp.trainer.checks.label_use import GradientWatch
 from lightning_dufp.trainer.messages import describe, only_warning, warn_safely
 from lightning_dufp.trainer.reference.epoch_capture import EpochCapture
+from lightning_dufp.trainer.reference.mirror import find_mirror
 from lightning_dufp.trainer.reference.plan import make_plan
 from lightning_dufp.trainer.reference.sandbox import Sandbox, Stage
 from lightning_dufp.trainer.reference.sources import as_loaders
@@ -117,7 +117,7 @@ class FitRun(Validating):
         with box.running():
             captured = tap.read(observed.seen, label_span(observed.batch, self.settings.labels))
             assert tap.wiring is not None
-            self._mirror = weights.find_mirror(box, observed, captured, tap.wiring, None)
+            self._mirror = find_mirror(box, observed, captured, tap.wiring, None)
 
     def after_batch(self, batch_idx: int) -> None:
         self._steps, self._epoch_batches = self._steps + 1, self._epoch_batches + 1

@@ -12,14 +12,14 @@ from lightning_dufp.capture.moments import Moments
 from lightning_dufp.capture.tap import Tap
 from lightning_dufp.capture.wiring import Wiring
 from lightning_dufp.files import Place
-from lightning_dufp.trainer.checks import weights
 from lightning_dufp.trainer.checks.findings import Findings
-from lightning_dufp.trainer.checks.weights import Likeness, Mirror
 from lightning_dufp.trainer.distributed.banks import share_bank
 from lightning_dufp.trainer.messages import describe, only_warning, warn_safely
 from lightning_dufp.trainer.reference.builder import Builder
 from lightning_dufp.trainer.reference.epoch_capture import EpochCapture
+from lightning_dufp.trainer.reference.mirror import Likeness, Mirror, find_mirror
 from lightning_dufp.trainer.reference.plan import Hints, Plan
+from lightning_dufp.trainer.reference.probe import Probe
 from lightning_dufp.trainer.reference.routes import Route, predict_routes
 from lightning_dufp.trainer.reference.sandbox import Sandbox
 from lightning_dufp.trainer.reference.sources import Sources, as_loaders
@@ -78,9 +78,7 @@ class Validating(Run):
             box = Sandbox(self.trainer, self.settings)
             with box.running():
                 assert capture.tap.wiring is not None
-                self._mirror = weights.find_mirror(
-                    box, observed, capture.tap.read(observed.seen), capture.tap.wiring, None
-                )
+                self._mirror = find_mirror(box, observed, capture.tap.read(observed.seen), capture.tap.wiring, None)
 
     def end_validation(self) -> None:
         self.withdraw()
@@ -166,7 +164,7 @@ class ValidateRun(Validating):
             return None
         bank = share_bank(found and found[0], path, self.processes)
         assert bank.origin is not None
-        axes = weights.Probe.from_stored(bank.notes["probe"], bank.probe).axes if "probe" in bank.notes else {}
+        axes = Probe.from_stored(bank.notes["probe"], bank.probe).axes if "probe" in bank.notes else {}
         self.request = replace(self.request, earlier=bank.origin.earlier, axes=axes)
         return bank, path
 

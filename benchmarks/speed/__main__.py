@@ -22,7 +22,10 @@ def main() -> None:
     parser.add_argument("--data", nargs="+", type=Path, default=[], help="as for the study")
     parser.add_argument("--cache", type=Path, default=Path("runs/cache"), help="the study's models and features")
     parser.add_argument("--rounds", type=int, default=3, help="the best of so many runs counts")
+    parser.add_argument("--tune-faiss", action="store_true", help="make faiss use BLAS even for small pools")
     args = parser.parse_args()
+    if args.tune_faiss:
+        search.tune_faiss()
 
     fashion = Subject(SubjectConfig.read(SUBJECTS / "fashion.yaml"), args.data, args.cache)
     parts = {

@@ -57,12 +57,17 @@ def faiss_radii(problem: Problem, resources: object = None) -> np.ndarray:
     return 2 - 2 * np.stack(products, 1)
 
 
+def tune_faiss() -> None:
+    """By default faiss leaves BLAS out for a small pool, which can double its time."""
+    faiss.cvar.distance_compute_blas_threshold = 1
+
+
 def dufp(problem: Problem) -> Ranking:
     return DuFP().fit(problem.bank[0], problem.labels).rank(problem.pool[0], problem.outputs)
 
 
 def dufp_without_int8(problem: Problem) -> Ranking:
-    """As on a processor without AVX-512 VNNI. The search uses oneDNN for nothing else."""
+    """As on a processor without AVX-512, where the search has neither int8 nor oneDNN's faster float32."""
     before, torch.backends.mkldnn.enabled = torch.backends.mkldnn.enabled, False
     try:
         return dufp(problem)
@@ -123,6 +128,8 @@ def compare(groups: Iterable[Group], rounds: int) -> Iterator[str]:
     if any(is_large) and not all(is_large):
         large = np.array(all_times)[is_large]
         yield f"| **Banks of {LARGE_BANK:,} or more** | | {len(large)} | | | {_ratios(large)} |"
+        small = np.array(all_times)[np.logical_not(is_large)]
+        yield f"| **Smaller banks** | | {len(small)} | | | {_ratios(small)} |"
     yield f"| **All** | | {len(all_times)} | | | {_ratios(np.array(all_times))} |"
     yield f"\nThe largest error in a score is {max(errors):.0e}."
 

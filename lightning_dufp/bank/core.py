@@ -130,7 +130,7 @@ def fill(targets: Sequence[Tensor], rows: Tensor, count: int, chunks: Iterable[S
         start += len(places)
         keep = slice(None) if (places >= 0).all() else places >= 0
         for target, part in zip(targets, chunk, strict=True):
-            target.index_copy_(0, places[keep], part[keep].to(target.dtype))
+            target.numpy()[places[keep].numpy()] = part[keep].numpy()  # torch would copy value by value.
 
 
 class Layout:

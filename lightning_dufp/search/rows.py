@@ -39,10 +39,13 @@ def sample_of(vectors: Tensor, count: int) -> Tensor:
 
 
 def grouped_by_value(vectors: Tensor, keys: np.ndarray, tags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Order ``vectors`` by positive float32 ``keys``, and find the runs of equal ones with equal int32 ``tags``."""
-    keys, order = (
-        x.numpy() for x in torch.from_numpy(keys.view(np.int32).astype(np.int64) << 32 | tags).sort(stable=True)
-    )
+    """Order ``vectors`` by positive float32 ``keys``, and find the runs of equal ones.
+
+    The last bits of the integer ``tags`` order those with equal keys, and then their places do.
+    """
+    bits = len(keys).bit_length()  # Sorting numbers that carry their places is several times faster than an argsort.
+    packed = keys.view(np.int32).astype(np.int64) << 32 | tags.astype(np.uint32) << bits | np.arange(len(keys))
+    keys, order = np.divmod(np.sort(packed), 1 << bits)
     is_edge = np.concatenate([[True], keys[1:] != keys[:-1], [True]])
     alike = (~is_edge).nonzero()[0]
     for span in spans(0, len(alike), max(1, _TILE_VALUES // vectors.shape[1])):

@@ -81,7 +81,7 @@ class Task:
         if not self.has_rivals:
             return [wanted]
         later = wanted & (contests >= self.named.size)
-        later[np.arange(len(later)), np.where(later, nearness, np.inf).argmin(1)] = False
+        later[np.arange(len(later)), np.where(later, nearness, nearness.dtype.type(2**30)).argmin(1)] = False
         return [wanted ^ later, later]
 
     def weighted(self, pairs: np.ndarray, squared: np.ndarray) -> np.ndarray:

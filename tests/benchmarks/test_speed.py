@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from benchmarks.speed import problems, search
-from lightning_dufp.search.pruning.codes import has_fast_int8
+from lightning_dufp.search.pruning.products import has_fast_int8
 from tests import reference
 
 PROBLEM = problems.synthetic("decaying", 900, 40, 24, 3)

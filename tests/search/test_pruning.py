@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from benchmarks.speed.problems import synthetic
 from lightning_dufp.search import Index
 from lightning_dufp.search.backends.full import FullSearch
-from lightning_dufp.search.pruning import coded_bank, passes, plan, shortlist, slabs, tiles
+from lightning_dufp.search.pruning import coded_bank, passes, plan, products, shortlist, slabs, tiles
 from lightning_dufp.search.pruning.codes import Coder
 from lightning_dufp.search.rows import ClassRows, squared_norms
 from tests.search.brute_force import Problem, assert_neighbours, assert_rivals, clusters, problems
@@ -22,7 +22,7 @@ def coded_problems(draw):
     problem, generator = draw(problems()), torch.Generator().manual_seed(draw(st.integers(0, 99)))
     width = problem.rows.shape[1]
     rank = draw(st.none() | st.integers(1, width))
-    basis = rank and F.pad(torch.linalg.qr(torch.randn(width, rank, generator=generator)).Q, (0, 1))
+    basis = rank and F.pad(torch.linalg.qr(torch.randn(width, rank, generator=generator)).Q.T, (0, 0, 0, 1))
     step = draw(st.sampled_from([None, 1e-3, 8e-3, 0.1])) if width > 1 else None
     centre = step and 0.1 * torch.randn(width if rank is None else rank + 1, generator=generator)
     return problem, Coder(2e-6, basis, centre, step or 1.0)
@@ -34,8 +34,7 @@ def test_no_row_is_cut_off_at_its_own_distance(coded):
     queries, rows = (
         coder.encode(x.float(), squared_norms(x.float())) for x in (problem.queries.to(problem.rows), problem.rows)
     )
-    halves = torch.from_numpy(rows.halves)
-    table = coder.table(queries.values, rows.values, halves, halves.new_empty(len(queries.values), len(halves)))
+    table = coder.table(queries.values, rows.values, torch.from_numpy(rows.halves))
     cuts = coder.cut(problem.distances() + queries.moved[:, None] + rows.moved, queries.halves[:, None])
     assert (table.numpy() <= cuts.astype(rows.halves.dtype)).all()
 
@@ -57,6 +56,8 @@ def test_a_sweep_equals_brute_force(check, sizes, coded, large_class):
             patch.setattr(coded_bank, "TILE_VALUES", 2000)
             patch.setattr(coded_bank, "_MOST_QUERIES_FOR_WIDTH", 1)
             patch.setattr(shortlist, "_MOST_WAITING", 50)
+        if sizes == "small":
+            patch.setattr(products, "_LEAST_ONEDNN_WORK", 20_000)
         if sizes == "crowded":
             patch.setattr(shortlist, "_MOST_TIES", 0)
         check(Index(problem.rows, problem.counts), problem)

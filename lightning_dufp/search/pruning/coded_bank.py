@@ -36,7 +36,7 @@ class CodedBank:
 
     def __init__(self, rows: ClassRows, slabs: Slabs, coder: Coder) -> None:
         self.rows, self.slabs, self.coder = rows, slabs, coder
-        self._width = rows.width if coder.basis is None else coder.basis.shape[1]
+        self._width = rows.width if coder.basis is None else coder.basis.shape[0]
         self._row_bytes = self._width * (4 if coder.centre is None else 1)
         size = len(rows) * self._row_bytes
         self._keeps = size <= max(_KEPT_BYTES, _KEPT_SHARE * rows.vectors.nbytes) and may_copy(rows.vectors, size)

@@ -14,18 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_dufp.search.pruning.products import product, table_of
 from lightning_dufp.search.rows import squared_norms
 
 FAR = 1 << 30  # In a table, in place of a row that does not exist. Every real entry is below half of it.
 MOST_INT8_WIDTH = 8192
 LEFTOVER_WEIGHT = 2.5  # Two leftovers add about twice their square to a squared distance, and seldom more than this.
 _LEFTOVER_FLOOR = 1e-4  # Under the root, where it keeps the rounding of a short leftover's square from growing.
-
-
-def has_fast_int8() -> bool:
-    """torch multiplies int8 in oneDNN only with AVX-512 VNNI. Elsewhere it takes a slow loop."""
-    has_vnni = getattr(torch.cpu, "_is_vnni_supported", lambda: False)()
-    return bool(has_vnni and torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled)
 
 
 class Codes(NamedTuple):
@@ -44,7 +39,7 @@ class Codes(NamedTuple):
 class Coder:
     """With neither a ``basis`` nor a ``centre``, a vector is its own code.
 
-    ``basis`` has orthonormal columns, and a last one of zeros to make room for the leftover. ``centre`` and
+    ``basis`` has orthonormal rows, and a last one of zeros to make room for the leftover. ``centre`` and
     ``step`` lay out the grid of int8. ``noise`` is that of ``ClassRows``.
     """
 
@@ -60,7 +55,7 @@ class Coder:
     def project(self, vectors: Tensor, norms: Tensor) -> Tensor:
         if self.basis is None:
             return vectors
-        along = vectors @ self.basis
+        along = product(vectors, self.basis)
         along[:, -1] = (norms - squared_norms(along)).clamp_min_(0).add_(_LEFTOVER_FLOOR).sqrt_()
         return along
 
@@ -68,7 +63,8 @@ class Coder:
         points, left = self.project(vectors, norms), np.zeros(len(vectors), np.float32)
         moved = left
         if self.basis is not None:
-            left, moved = points[:, -1].numpy().copy(), moved + self.noise / _LEFTOVER_FLOOR**0.5
+            left = np.sqrt(np.maximum(np.square(points[:, -1].numpy()) - _LEFTOVER_FLOOR, 0))
+            moved = moved + self.noise / _LEFTOVER_FLOOR**0.5
         if self.centre is None:
             return Codes(points, (norms if self.basis is None else squared_norms(points)).numpy() / 2, left, moved)
         points = torch.add(self.centre / -self.step, points, alpha=1 / self.step).clamp_(-127, 127)
@@ -77,10 +73,9 @@ class Coder:
         halves = (squared_norms(rounded).numpy() * 0.49999).astype(np.int32)  # Too short can only lower a bound.
         return Codes(rounded.to(torch.int8), halves, left, moved)
 
-    def table(self, queries: Tensor, rows: Tensor, halves: Tensor, out: Tensor) -> Tensor:
+    def table(self, queries: Tensor, rows: Tensor, halves: Tensor) -> Tensor:
         """For each query and row: half of their codes' squared distance, less the query's ``halves``."""
-        multiply = torch.mm if self.centre is None else torch._int_mm
-        return torch.sub(halves, multiply(queries, rows.T, out=out), out=out)
+        return table_of(queries, rows, halves)
 
     def cut(self, distances: np.ndarray, halves: np.ndarray) -> np.ndarray:
         """The entry of a table above which two codes are surely further apart than ``distances``."""

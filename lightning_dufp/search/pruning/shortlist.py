@@ -23,10 +23,13 @@ class Listed(NamedTuple):
     def at(self, which: np.ndarray) -> "Listed":
         return Listed(self.pairs[which], self.places[which], self.squared[which])
 
-    def ordered(self) -> "Listed":
-        """By pair, and then by distance. Positive floats are in the same order as their bits."""
+    def ordered(self, again: bool = False) -> "Listed":
+        """By pair, and then by distance. Positive floats are in the same order as their bits.
+
+        Merging is the faster ``again``, when few rows are out of order.
+        """
         bits = np.maximum(self.squared, 0, dtype=np.float32).view(np.int32)
-        return self.at((self.pairs << 32 | bits).argsort(kind="stable"))
+        return self.at((self.pairs << 32 | bits).argsort(kind="stable" if again else "quicksort"))
 
 
 def _joined(parts: list[Listed]) -> Listed:
@@ -78,7 +81,7 @@ class Shortlist:
         asking = pairs[again] // self._task.classes
         squared[again] = self._rows.by_difference(self._task.queries, asking, order[places[again]])
 
-        pairs, places, squared = listed.ordered()
+        pairs, places, squared = listed.ordered(again=True)
         edges, counted = run_starts(pairs), self._counted(places)
         ranks = counted[edges[:-1], None] + self._task.ranks[pairs[edges[:-1]] % self._task.classes]
         at = counted.searchsorted(ranks, "right") - 1

@@ -14,6 +14,7 @@ from torch import Tensor
 from lightning_dufp.search.pruning.codes import FAR
 from lightning_dufp.search.rows import ClassRows, grouped_by_value, sample_of
 
+BLOCK = 32  # Products are up to twice as fast with rows in whole blocks.
 _LARGE_CLASS = 768
 _RUN_ROWS = 4096
 _AXIS_SAMPLE = 256
@@ -44,10 +45,11 @@ class Cone:
     angles: np.ndarray
 
     def reach(self, angles: np.ndarray, distances: np.ndarray) -> np.ndarray:
-        """How many of the first rows may be within ``distances`` of queries at ``angles``."""
+        """How many of the first blocks of rows may be within ``distances`` of queries at ``angles``."""
         # A row of zeros has no angle, but it is at distance 1. The margins cover float16 and the rounding of cosines.
-        within = np.where(distances < 0.998, 2 * np.arcsin(np.minimum(distances, 1) * 0.501) + 0.01, np.inf)
-        return len(self.angles) - np.searchsorted(self.angles[::-1], angles - within)
+        within = 2 * np.arcsin(np.minimum(distances, 1, dtype=np.float32) * 0.501) + 0.01
+        within[distances >= 0.998] = np.inf
+        return np.searchsorted(-self.angles[::BLOCK], within - angles, "right")
 
 
 def angles_from(products: Tensor, norms: Tensor) -> np.ndarray:

@@ -6,8 +6,8 @@ from torch import Tensor
 from lightning_dufp.search.pruning.coded_bank import CodedBank, Part
 from lightning_dufp.search.pruning.codes import Codes
 from lightning_dufp.search.pruning.shortlist import Listed, Shortlist
-from lightning_dufp.search.pruning.slabs import Cone, Run
-from lightning_dufp.search.pruning.tiles import Lanes, Windows, empty_table, padded
+from lightning_dufp.search.pruning.slabs import BLOCK, Cone, Run
+from lightning_dufp.search.pruning.tiles import Lanes, Windows, padded
 from lightning_dufp.search.rows import pick, spans
 from lightning_dufp.search.task import Task
 
@@ -39,33 +39,44 @@ class Sweep:
         slot, task, done = cone.slots.start, self._task, 0
         asking = self._wanted[:, slot].nonzero()[0]
         reach = cone.reach(angles[asking], self.limits[task.contests[asking, slot]] / task.class_weights[slot])
-        order = np.argsort(-reach, kind="stable")
-        asking, reach = asking[order], reach[order]
-        for part in self._bank.parts(cone) if reach.any() else ():
+        order = np.argsort(-reach)[: np.count_nonzero(reach)]
+        asking, reach = asking[order], reach[order] * BLOCK
+        for part in self._bank.parts(cone) if len(asking) else ():
             needed, at = np.minimum(reach[reach > done] - done, len(part.places)), 0
             while at < len(needed):
                 columns = padded(int(needed[at]))
                 alike = max(int((2 * needed[at:] > columns).sum()), _LEAST_TILE_VALUES // columns, 1)
                 stop = min(len(needed), at + min(alike, part.queries_per_tile(columns)))
-                lanes = Lanes(self._table(part, asking[at:stop], columns), task.ks[slot])
-                self._list(lanes, part, asking[at:stop], np.full(stop - at, slot))
+                self._list_from_cone(slot, part, asking[at:stop], columns)
                 at = stop
             if reach[0] <= (done := done + len(part.places)):
                 break
 
     def _table(self, part: Part, asking: np.ndarray, columns: int) -> Tensor:
-        table = empty_table(len(asking), columns, part.halves.dtype)
-        return self._coder.table(pick(self._codes.values, asking), part.values[:columns], part.halves[:columns], table)
+        return self._coder.table(pick(self._codes.values, asking), part.values[:columns], part.halves[:columns])
+
+    def _list_from_cone(self, slot: int, part: Part, asking: np.ndarray, columns: int) -> None:
+        lanes, slots = Lanes(self._table(part, asking, columns), self._task.ks[slot]), np.full(len(asking), slot)
+        if len(kept := lanes.keep_open(self._cuts(part, asking, slots, self._task.contests[asking, slot]))):
+            self._list(lanes, part, asking[kept], slots[kept])
 
     def _list_from_run(self, run: Run, part: Part, asking: np.ndarray) -> None:
-        table, slots = self._table(part, asking, len(part.values)).numpy(), np.arange(run.slots.start, run.slots.stop)
-        least, contests = np.minimum.reduceat(table, run.starts, axis=1), self._task.contests[asking, run.slots]
-        wanted = self._wanted[asking, run.slots]
-        for turn in self._task.turns(wanted, contests, least):
-            is_open = turn & (least <= self._cuts(part, asking[:, None], slots, contests))
-            queries, classes = is_open.nonzero()
-            if len(queries):
-                self._list(Windows(table, run, queries, classes, least[is_open]), part, asking[queries], slots[classes])
+        """The named classes and each query's likeliest rival go first, and lower the limit for the other rivals."""
+        task, table = self._task, self._table(part, asking, len(part.values)).numpy()
+        least, contests = np.minimum.reduceat(table, run.starts, axis=1), task.contests[asking, run.slots]
+
+        def take(turn: np.ndarray) -> None:
+            queries, classes = np.divmod(places := turn.ravel().nonzero()[0], turn.shape[1])
+            slots, lows = classes + run.slots.start, least.take(places)
+            if len(kept := (lows <= self._cuts(part, asking[queries], slots, contests.take(places))).nonzero()[0]):
+                windows = Windows(table, run, queries[kept], classes[kept], lows[kept])
+                self._list(windows, part, asking[queries[kept]], slots[kept])
+
+        first, *later = task.turns(self._wanted[asking, run.slots], contests, least)
+        take(first)
+        for turn in later:  # The class of the least weight has the highest cut.
+            highest = self._cuts(part, asking, task.class_weights.argmin(), task.named.size + asking)
+            take(turn & (least <= highest.astype(least.dtype)[:, None]))
 
     def _list(self, tile: Windows | Lanes, part: Part, asking: np.ndarray, slots: np.ndarray) -> None:
         task, halves = self._task, self._codes.halves[asking]
@@ -77,6 +88,6 @@ class Sweep:
         self.shortlist.give_up(pairs[crowded])
         self.shortlist.add(Listed(pairs[which], part.places[columns], 2 * (values + halves[which])), len(part.places))
 
-    def _cuts(self, part: Part, asking: np.ndarray, slots: np.ndarray, contests: np.ndarray) -> np.ndarray:
+    def _cuts(self, part: Part, asking: np.ndarray, slots: np.ndarray | np.intp, contests: np.ndarray) -> np.ndarray:
         distances = self.limits[contests] / self._task.class_weights[slots] + (self._codes.moved[asking] + part.moved)
         return self._coder.cut(distances, self._codes.halves[asking])

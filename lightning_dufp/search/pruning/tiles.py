@@ -1,6 +1,5 @@
 """Finds the few low entries in a table of (queries, rows) while it is still in the processor's cache."""
 
-import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -8,28 +7,16 @@ import torch
 from numpy.lib.stride_tricks import as_strided
 from torch import Tensor
 
-from lightning_dufp.search.pruning.slabs import Run
+from lightning_dufp.search.pruning.codes import FAR
+from lightning_dufp.search.pruning.slabs import BLOCK, Run
 
 TILE_VALUES = 1 << 20
-_BLOCK, _LEAST_LANES = 32, 64
+_LEAST_LANES = 64
 _CROWDED_LANES = 0.95
-_MOST_KEPT_VALUES = 5 << 20
-_kept = threading.local()
 
 
 def padded(rows: int) -> int:
-    """Products are up to twice as fast with rows in whole blocks."""
-    return -(-rows // _BLOCK) * _BLOCK
-
-
-def empty_table(queries: int, columns: int, dtype: torch.dtype) -> Tensor:
-    """Each thread reuses one block, since fresh pages cost more than the products. A spare row follows the table."""
-    size, block = (queries + 1) * columns, getattr(_kept, "block", None)
-    if block is None or len(block) < size:
-        block = np.zeros(max(size, 2 * TILE_VALUES), np.int32)
-        if size <= _MOST_KEPT_VALUES:
-            _kept.block = block
-    return torch.from_numpy(block[: queries * columns].reshape(queries, columns)).view(dtype)
+    return -(-rows // BLOCK) * BLOCK
 
 
 class Entries(NamedTuple):
@@ -58,7 +45,7 @@ class Windows:
         sliding = as_strided(table, (*table.shape, run.floors.shape[1]), (*table.strides, table.itemsize))
         self._starts, self._least = run.starts[classes], least
         self._values = sliding[queries, self._starts]
-        np.fmax(self._values, run.floors.astype(table.dtype, copy=False)[classes], out=self._values)
+        np.fmax(self._values, run.floors.astype(table.dtype, copy=False).take(classes, 0), out=self._values)
 
     def kth(self, ks: np.ndarray) -> np.ndarray:
         return self._least if ks.max() == 1 else np.sort(self._values)[np.arange(len(ks)), ks - 1]
@@ -76,10 +63,18 @@ class Lanes:
 
     def __init__(self, table: Tensor, k: int) -> None:
         (count, columns), depth = table.shape, 1
-        while depth < _BLOCK and columns >= 2 * depth * max(_LEAST_LANES, 3 * depth * (3 * k + 8)):
+        while depth < BLOCK and columns >= 2 * depth * max(_LEAST_LANES, 3 * depth * (3 * k + 8)):
             depth *= 2
         self._table, self._k = table.view(count, depth, -1), k
-        self._minima = self._table.amin(1) if depth > 1 else table
+        self._minima = (self._table.amin(1) if depth > 1 else table).numpy()
+        self._queries = np.arange(count)
+
+    def keep_open(self, cuts: np.ndarray) -> np.ndarray:
+        """Go on only with the queries that have an entry within their cuts, and return their numbers."""
+        if cuts.min() < FAR // 2:
+            self._queries = (torch.from_numpy(self._minima).amin(1).numpy() <= cuts).nonzero()[0]
+            self._minima = self._minima[self._queries]
+        return self._queries
 
     def kth(self, ks: np.ndarray) -> np.ndarray:
         """For each query, a value that k of its entries are within, and not many more."""
@@ -87,15 +82,15 @@ class Lanes:
         if self._k > lanes:
             return np.full(count, np.inf)
         if (depth := lanes // max(_LEAST_LANES, 4 * self._k)) > 1:
-            minima = minima[:, : lanes // depth * depth].view(count, depth, -1).amin(1)
-        return np.sort(minima.numpy())[:, self._k - 1]
+            minima = torch.from_numpy(minima[:, : lanes // depth * depth].reshape(count, depth, -1)).amin(1).numpy()
+        return np.sort(minima)[:, self._k - 1]
 
     def below(self, cuts: np.ndarray) -> Entries:
-        minima = self._minima.numpy()
+        minima = self._minima
         _, which, lanes = _below(minima, cuts := cuts.astype(minima.dtype))
         is_crowded = (np.bincount(which) > _CROWDED_LANES * minima.shape[1]) & (self._table.shape[1] > 1)
         if is_crowded.any():
             which, lanes = (part[~is_crowded[which]] for part in (which, lanes))
-        held = self._table[torch.from_numpy(which), :, torch.from_numpy(lanes)].numpy()
+        held = self._table[torch.from_numpy(self._queries[which]), :, torch.from_numpy(lanes)].numpy()
         places, lane, level = _below(held, cuts[which])
         return Entries(which[lane], lanes[lane] + level * minima.shape[1], held.take(places), is_crowded.nonzero()[0])

@@ -35,12 +35,14 @@ class Trial:
         start, mixing = (random.standard_normal((n, width - 1), np.float32) for n in (len(vectors), width - 1))
         rough = torch.linalg.qr(vectors.T @ torch.from_numpy(start)).Q
         basis = torch.linalg.qr(vectors.T @ (vectors @ rough)).Q @ torch.linalg.qr(torch.from_numpy(mixing)).Q
-        return Coder(self._noise, torch.nn.functional.pad(basis, (0, 1)))
+        return Coder(self._noise, torch.nn.functional.pad(basis.T, (0, 0, 0, 1)).contiguous())
 
     def rounding(self, coder: Coder) -> Coder:
         points = coder.project(self._vectors, self._norms)
         low, high = points.amin(0), points.amax(0)
-        return replace(coder, centre=(low + high) / 2, step=max(float((high - low).max()) / 254, 1e-5))
+        step = max(float((high - low).max()) / 253, 1e-5)
+        # With zero on the grid, the many zeros that follow a ReLU are not moved at all.
+        return replace(coder, centre=((low + high) / (2 * step)).round_().mul_(step), step=step)
 
     def crowding(self, coder: Coder) -> float:
         """How many times as many rows a sweep would list with these codes as with exact ones."""

@@ -1,5 +1,6 @@
 """Peak memory of ``trainer.predict``, capture included. Each figure comes from a fresh process. Linux only."""
 
+import io
 import logging
 import multiprocessing
 import tempfile
@@ -55,7 +56,7 @@ def _peaks(bank: int, pool: int) -> tuple[int, int]:
     logging.disable(logging.WARNING)
     warnings.filterwarnings("ignore", module="pytorch_lightning")
     reference, inputs = (DataLoader(Drawn(size), 512, collate_fn=tuple) for size in (bank, pool))
-    with tempfile.TemporaryDirectory() as folder, redirect_stdout(None):
+    with tempfile.TemporaryDirectory() as folder, redirect_stdout(io.StringIO()):
         callbacks = [last := LastBatch(), *([DuFPCallback(reference=reference, report=False)] if bank else [])]
         trainer = pl.Trainer(callbacks=callbacks, accelerator="cpu", default_root_dir=folder, enable_progress_bar=False)
         trainer.predict(Wide(), inputs, return_predictions=False)

@@ -22,15 +22,16 @@ _PAUSE = 0.05
 
 
 def seconds(work: Callable[[], object]) -> float:
-    """A short run is repeated, and the best counts."""
+    """A short run is repeated, and the best counts. With one thread, only its processor time counts."""
+    clock = time.thread_time if torch.get_num_threads() == 1 and DEVICE.type == "cpu" else time.perf_counter
     time.sleep(_PAUSE)  # Lets the last library's threads stop spinning.
     times: list[float] = []
     while sum(times) < _PAUSE:
-        start = time.perf_counter()
+        start = clock()
         work()
         if DEVICE.type == "cuda":
             torch.cuda.synchronize()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times)
 
 

@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from benchmarks.study.compare import ENTRIES, rankings
 from benchmarks.study.pools import KINDS, Features, add_arguments
-from lightning_dufp import DuFP, DuFPWarning, FusedDuFP, Ranking, Review
+from lightning_dufp import DuFPWarning, Ranking, Review
 from lightning_dufp.ranking.sketch import sketch_rows
 
 ROUNDS, ROUND = 5, 0.02
@@ -43,16 +44,15 @@ def reviews(ranking: Ranking, layers: list[Tensor]) -> dict[str, Review]:
 def measure(subject: Features, split: str) -> list[tuple[str, str, dict[str, float]]]:
     """For each ranker and pool: the ranker, the pool's kind, and the APFD of the fixed order and of each review."""
     results = []
-    for ranker, depth in ((DuFP(), 1), (FusedDuFP(), None)):
-        ranker.fit(subject.train.layers[:depth], subject.train.labels)
-        for pool in subject.pools(split):
+    pools = subject.pools(split)
+    for ranker in ("DuFP", "FusedDuFP"):
+        for pool, ranking in zip(pools, rankings(ENTRIES[ranker], subject.train, pools), strict=True):
             if (rows := pool.rows).faults.any():
-                ranking = ranker.rank(rows.layers[:depth], rows.logits)
                 orders = {name: reviewed_order(r, rows.labels) for name, r in reviews(ranking, rows.layers).items()}
                 figures = {
                     name: apfd(order, rows.faults) for name, order in ({"fixed": ranking.order} | orders).items()
                 }
-                results.append((type(ranker).__name__, pool.kind, figures))
+                results.append((ranker, pool.kind, figures))
     return results
 
 

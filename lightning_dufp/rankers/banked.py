@@ -11,9 +11,8 @@ import torch
 from torch import Tensor
 
 from lightning_dufp.arrays import as_labels, as_layers, as_tensor, require_in_range, require_rows, unit_rows
-from lightning_dufp.bank.core import Bank, Storage, assemble, mark_not_finite
+from lightning_dufp.bank.core import Bank, Storage, build_bank
 from lightning_dufp.bank.file import load_bank, save_bank
-from lightning_dufp.bank.limits import require_room, require_width
 from lightning_dufp.errors import DuFPError, log
 from lightning_dufp.files import PathLike
 from lightning_dufp.rankers.base import Ranker
@@ -62,10 +61,7 @@ class BankRanker(Ranker):
         layers, truth = as_layers(features), as_labels(labels)
         layers = layers if self.uses_earlier_layers else layers[:1]
         require_rows(len(layers[0]), truth, "`labels`")
-        widths, storage = [layer.shape[1] for layer in layers], self._storage
-        require_width(max(widths))
-        require_room(0 if self.max_per_class else len(truth), widths, storage.dtype.itemsize)
-        self._use(assemble(mark_not_finite(layers, truth), torch.arange(len(truth)), widths, [layers], storage))
+        self._use(build_bank(layers, truth, self._storage))
         return self
 
     def save(self, path: PathLike) -> None:

@@ -1,27 +1,28 @@
 """Softmax and distances in several layers, weighed together. ``docs/method.md`` has the steps and their reasons."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_dufp.rankers.banked import BankRanker
+from lightning_dufp.rankers.crowd import ask_crowd
 from lightning_dufp.rankers.evidence import Evidence
-from lightning_dufp.rankers.space import Space, fixed_directions
+from lightning_dufp.rankers.space import Space
 from lightning_dufp.rankers.validation import Validation
 from lightning_dufp.rankers.weighing import Weighing
 from lightning_dufp.search import Index
 
-_NEIGHBOURS = 4
+_NEIGHBOURS = 3
 _RIVALS = 3
 _MIN_DISTANCE = 0.01  # A duplicate of a bank row must not outweigh all else.
 _SIZE_WEIGHT = 0.05  # At equal distances, the commoner class is the likelier.
-_OFFSET_WIDTH = 32
 
 
 class FusedDuFP(BankRanker):
     """Weighs the model's own doubt against an input's distances to the classes, measured in several layers at once.
 
-    Validation data sets the weights, and the more a pool has drifted from that data, the more the distances count.
-    With no validation data the weights are fixed. The callback picks and pools two earlier layers by itself; `fit`
+    It also compares each input with the rest of the pool. Validation data sets the weights, and shows how far the pool
+    has drifted; with none, the weights are fixed. The callback picks and pools two earlier layers by itself; `fit`
     and `rank` take one array of features, or a list of layers' features with the penultimate first.
 
     Args:
@@ -40,20 +41,19 @@ class FusedDuFP(BankRanker):
     uses_earlier_layers = True
 
     _space: Space | None = None
-    _weighing = Weighing()
+    _weighing: Weighing | None = None
 
     def tune(self, validation: Validation | None) -> None:
         if validation is None:
-            self._space, self._weighing = None, Weighing()
+            self._space = self._weighing = None
         else:
-            self._weighing = Weighing.fit(validation.evidence, validation.faults)
+            self._weighing = Weighing(self.bank.counts, validation.evidence, validation.faults)
 
     def measure(self, layers: list[Tensor], logits: Tensor | None, prediction: Tensor) -> Evidence:
-        bank = self.bank
-        space = self._space = self._space or Space(bank)
-        points, device = space.place(layers), prediction.device
-        own, means = bank.slots(prediction)[:, None], space.means.to(device)
-        support = -torch.cdist(points, means) if logits is None else logits[:, bank.classes.to(device)].clamp_min(-1e30)
+        bank, space, device = self.bank, self._fitted_space(), prediction.device
+        points, own = space.place(layers), bank.slots(prediction)[:, None]
+        likeness = points @ F.normalize(space.means).to(device).T
+        support = likeness if logits is None else logits[:, bank.classes.to(device)].clamp_min(-1e30)
         rivals = support.scatter(1, own, -torch.inf).topk(min(_RIVALS, len(bank.classes) - 1)).indices
         slots = torch.cat([own, rivals], 1).cpu()
 
@@ -62,15 +62,22 @@ class FusedDuFP(BankRanker):
         against = far - _SIZE_WEIGHT * bank.counts.double().log()[slots]
         least, best = against[:, 1:].min(1, keepdim=True)
         nearest = bank.positions[space.kept[rows[..., 0]]].int()
-        offset = (points - means[own[:, 0]]) @ fixed_directions(points.shape[1], _OFFSET_WIDTH).to(device)
         return {
             "ambiguity": against[:, 0] - least[:, 0],
             "atypicality": far[:, 0],
-            "offset": offset.half(),
+            "mean_gap": likeness.scatter(1, own, -torch.inf).amax(1) - likeness.gather(1, own)[:, 0],
+            "code": (points @ space.code_axes.to(device)).half(),
+            "slot": slots[:, 0].int(),
             "rival": bank.classes[slots.gather(1, best + 1)[:, 0]].int(),
             "nearest_predicted": nearest[:, 0],
             "nearest_rival": nearest.gather(1, best + 1)[:, 0],
         }
 
     def score(self, evidence: Evidence) -> Tensor:
-        return self._weighing.score(evidence)
+        space = self._fitted_space()
+        crowd = ask_crowd(evidence["code"], evidence["slot"], space.means @ space.code_axes)
+        return (self._weighing or Weighing(self.bank.counts)).score(evidence, crowd)
+
+    def _fitted_space(self) -> Space:
+        self._space = self._space or Space(self.bank)
+        return self._space

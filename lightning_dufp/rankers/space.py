@@ -9,12 +9,13 @@ from lightning_dufp.bank.core import Bank
 from lightning_dufp.rankers.evidence import evenly
 
 _ROWS, _ROWS_OF_A_CLASS = 10_000, 256  # A class keeps its even part of the first, and no fewer than the second.
-_SAMPLE = 2048  # The rows that the directions are found from.
+_SAMPLE = 1024  # The rows that a layer's directions are found from. Its whitening takes twice as many.
 _WIDTH, _PENULTIMATE_WIDTH = 64, 32
 _PENULTIMATE_SHARE = 0.1  # Of a squared distance: the head has already used what that layer knows.
-_RIDGE = 0.3
+_CODE_WIDTH, _CODE_SAMPLE = 48, 512
+_RIDGE = 0.15
 _POWER_STEPS = 2
-_SLICE = 2048
+_SLICE = 512
 
 
 def fixed_directions(width: int, count: int) -> Tensor:
@@ -23,7 +24,10 @@ def fixed_directions(width: int, count: int) -> Tensor:
 
 
 class Space:
-    """``points`` are the bank's rows ``kept``, grouped by class, with ``counts`` and ``means`` for the classes."""
+    """``points`` are the bank's rows ``kept``, grouped by class, with ``counts`` and ``means`` for the classes.
+
+    ``code_axes`` cut a point down to a code, which is short enough to keep for every input of a pool.
+    """
 
     def __init__(self, bank: Bank) -> None:
         most, starts = max(_ROWS_OF_A_CLASS, _ROWS // len(bank.classes)), bank.counts.cumsum(0) - bank.counts
@@ -39,6 +43,7 @@ class Space:
         self._maps = [(matrix, offset) for matrix, offset, _ in fitted]
         self.points = self._side_by_side([part for _, _, part in fitted])
         self.means = self._class_means(self.points)
+        self.code_axes = _main_directions(self.points[evenly(len(self.points), _CODE_SAMPLE)], _CODE_WIDTH)
 
     def place(self, layers: list[Tensor]) -> Tensor:
         """Inputs' points, of length 1, on the layers' device."""
@@ -56,10 +61,9 @@ class Space:
 
     def _fit_layer(self, layer: Tensor, width: int) -> tuple[Tensor, Tensor, Tensor]:
         """Return a matrix and an offset that whiten the layer, and the kept rows after them."""
-        sample = evenly(len(self.kept), _SAMPLE)
-        directions = _main_directions(layer[self.kept[sample]].float(), width)
-        rows = torch.cat([layer[part].float() @ directions for part in self.kept.split(_SLICE)])
-        centre = rows.mean(0)
+        directions = _main_directions(layer.index_select(0, self.kept[evenly(len(self.kept), _SAMPLE)]).float(), width)
+        rows = torch.cat([layer.index_select(0, part).float() @ directions for part in self.kept.split(_SLICE)])
+        centre, sample = rows.mean(0), evenly(len(self.kept), 2 * _SAMPLE)
         within = (rows[sample] - self._class_means(rows)[self._slots[sample]]).double()
         variances, axes = torch.linalg.eigh(within.T @ within / len(within))
         # Directions in which a class varies much say little about the class, so they are shrunk.

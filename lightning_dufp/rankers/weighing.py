@@ -1,83 +1,91 @@
 """How FusedDuFP's signals become one score. The constants were chosen on the study's validation pools."""
 
-from dataclasses import dataclass, field
-
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_dufp.rankers.calibration import fit_logistic
+from lightning_dufp.rankers.crowd import CLASS_PRIOR, Crowd
 from lightning_dufp.rankers.evidence import Evidence
 
-_WEIGHTS = {"log_odds": 1.2, "ambiguity": 1.35, "atypicality": 0.45}
-_SHRINKAGE = 3.0
+_WEIGHTS = {"log_odds": 0.45, "ambiguity": 1.0, "atypicality": 0.2, "mean_gap": 0.35}
+_SMALL_CLASS = 20  # With so many bank rows in the median class, the log odds weigh double.
+_ALARMS = ("log_odds", "ambiguity")
+_ALARM_WEIGHT = 1.3
+_LOG_ODDS_SCALE = 1.2  # What a unit of the score is worth in log odds of a fault.
+_SHRINKAGE = 10.0
 _MIN_INPUTS, _MIN_FAULTS = 50, 5
-_LOST_TRUST = 0.5  # The part of its weight that the model's own doubt loses on a wholly drifted pool.
-_DISPLACEMENT_WEIGHT = 4.0
-_ASSUMED_DRIFT = 0.4  # With no validation data to measure it against.
-_CLASS_PRIOR = 10  # A class's mean is shrunk as if it had so many more, ordinary, inputs.
+_DISSENT, _PULL, _DISPLACEMENT = 1.5, 10.0, 4.0
+_BLIND_DISPLACEMENT = 5.5  # With no validation data, it must also stand in for the excess.
+_EXCESS_AT_REST, _EXCESS_PER_DRIFT = -1.25, 1.85
+_MOST_CLASS_DRIFT = 1.5
+_SHARE_PRIOR, _COUNT_PRIOR = 200, 5
 _LIMIT = 5.0
-_SLICE = 1 << 16
 
 
-@dataclass(frozen=True, eq=False)
 class Weighing:
-    """``usual`` is the evidence on validation data, if there is enough of that."""
+    """The weights for a bank whose classes have ``counts`` rows. ``usual`` is the evidence on validation data."""
 
-    usual: Evidence = field(default_factory=dict)
-    weights: dict[str, float] = field(default_factory=_WEIGHTS.copy)
+    def __init__(self, counts: Tensor, usual: Evidence | None = None, faults: Tensor | None = None) -> None:
+        self._counts = counts
+        self._usual = usual if usual and len(usual["slot"]) >= _MIN_INPUTS else {}
+        # Distances to a handful of rows say little, so the model's own doubt then leads.
+        self._weights = _WEIGHTS | {"log_odds": _WEIGHTS["log_odds"] * (1 + _SMALL_CLASS / int(counts.median()))}
+        if self._usual and faults is not None and min(int(faults.sum()), int((~faults).sum())) >= _MIN_FAULTS:
+            self._weights |= self._fitted(faults)
 
-    @classmethod
-    def fit(cls, evidence: Evidence, faults: Tensor) -> "Weighing":
-        if len(faults) < _MIN_INPUTS:
-            return cls()
-        if min(int(faults.sum()), int((~faults).sum())) < _MIN_FAULTS:
-            return cls(evidence)
-        names = [name for name in _WEIGHTS if name in evidence]
-        design = torch.stack([_standard(evidence[name], evidence[name]) for name in names], 1)
-        fitted = fit_logistic(design, faults, design.new_tensor([_WEIGHTS[name] for name in names]), _SHRINKAGE)
+    def _fitted(self, faults: Tensor) -> dict[str, float]:
+        names = [name for name in _WEIGHTS if name in self._usual]
+        design = torch.stack([_signal(name, self._usual, self._usual) for name in names], 1)
+        prior = design.new_tensor([self._weights[name] for name in names])
         # No signal speaks for an input's being right, whatever a few faults suggest.
-        return cls(evidence, _WEIGHTS | dict(zip(names, fitted[:-1].clamp_min(0.05).tolist(), strict=True)))
+        fitted = fit_logistic(design, faults, _LOG_ODDS_SCALE * prior, _SHRINKAGE)[:-1].clamp_min(0.02)
+        fitted *= prior.sum() / fitted.sum()  # So the signals keep their standing against the crowd's.
+        return dict(zip(names, fitted.tolist(), strict=True))
 
-    def score(self, pool: Evidence) -> Tensor:
-        drift = self.drift(pool)
-        score = _displacement(pool).mul_(_DISPLACEMENT_WEIGHT * drift)
-        for name, weight in self.weights.items():
+    def score(self, pool: Evidence, crowd: Crowd) -> Tensor:
+        score, weights = crowd.dissent * _DISSENT, self._weights
+        if self._usual:
+            drift, class_drift = self.drift(pool)
+            # With no drift, a class that is predicted more than usual is commoner here, so it is more often right.
+            # The more the inputs of that class have drifted, the more its excess is made of faults.
+            by_class = self._excess(pool) * (_EXCESS_AT_REST + _EXCESS_PER_DRIFT * class_drift)
+            score.add_(by_class[pool["slot"]]).add_(crowd.pull, alpha=_PULL * drift)
+            score.add_(crowd.displacement, alpha=_DISPLACEMENT)
+            weights = weights | {"mean_gap": weights["mean_gap"] * (1 - drift)}
+        else:
+            score.add_(crowd.pull, alpha=_PULL).add_(crowd.displacement, alpha=_BLIND_DISPLACEMENT)
+        for name, weight in weights.items():
             if name in pool:
-                trust = 1 - _LOST_TRUST * drift if name == "log_odds" else 1
-                score.add_(_standard(pool[name], self.usual.get(name, pool[name])), alpha=weight * trust)
+                score.add_(_signal(name, pool, self._usual if name in self._usual else pool), alpha=weight)
         return score
 
-    def drift(self, pool: Evidence) -> float:
-        """From 0 to 1: how many standard deviations further from their predicted classes the pool's inputs lie.
+    def drift(self, pool: Evidence) -> tuple[float, Tensor]:
+        """How many standard deviations further from their predicted classes the inputs lie: in all, and by class.
 
         Each is compared with validation inputs of its own predicted class, so other class shares do not count.
         """
-        if not self.usual:
-            return _ASSUMED_DRIFT
-        usual, far = self.usual["atypicality"].double(), pool["atypicality"].double()
-        usual_classes, classes = self.usual["prediction"].long(), pool["prediction"].long()
-        size = int(max(usual_classes.max(), classes.max())) + 1
-        sums, counts = usual_classes.bincount(usual, size), usual_classes.bincount(minlength=size)
-        means = (sums + usual.mean()) / (counts + 1)
-        shift = (far - means[classes]).mean() / ((usual - means[usual_classes]).std() + 1e-6)
-        chance = (1 / len(far) + 1 / len(usual)) ** 0.5
-        return float((shift - chance).clamp(0, 1))
+        classes = len(self._counts)
+        usual, usual_slots, slots = self._usual["atypicality"].double(), self._usual["slot"], pool["slot"]
+        means = (usual_slots.bincount(usual, classes) + usual.mean()) / (usual_slots.bincount(minlength=classes) + 1)
+        counts, spread = slots.bincount(minlength=classes), (usual - means[usual_slots]).std() + 1e-6
+        shifts = (slots.bincount(pool["atypicality"].double(), classes) - counts * means) / spread
+        chance = (1 / len(slots) + 1 / len(usual)) ** 0.5
+        drift = float((shifts.sum() / len(slots) - chance).clamp(0, 1))
+        return drift, ((shifts + CLASS_PRIOR * drift) / (counts + CLASS_PRIOR)).clamp(0, _MOST_CLASS_DRIFT)
+
+    def _excess(self, pool: Evidence) -> Tensor:
+        """For each class, the log of how much more often it is predicted in the pool than on validation data."""
+        counts, usual = (side["slot"].bincount(minlength=len(self._counts)).double() for side in (pool, self._usual))
+        usual += _SHARE_PRIOR * self._counts / self._counts.sum()
+        return ((counts + _COUNT_PRIOR) / (counts.sum() * usual / usual.sum() + _COUNT_PRIOR)).log()
 
 
-def _standard(values: Tensor, reference: Tensor) -> Tensor:
-    """Standardise, and bend far values in without changing their order."""
-    spread, mean = torch.std_mean(reference.double(), correction=0)
-    return (values.double() - mean).div_(_LIMIT * (spread + 1e-6)).asinh_().mul_(_LIMIT)
+def _signal(name: str, evidence: Evidence, reference: Evidence) -> Tensor:
+    """Standardise, and bend far values in without changing their order.
 
-
-def _displacement(pool: Evidence) -> Tensor:
-    """For each input, how far the mean of all that share its predicted class lies from that class's mean in the bank.
-
-    A drifted model pours what it does not know into a few classes, and their means move the most.
+    An alarm counts for more once it is high, so that one is enough even where the other signals are calm.
     """
-    classes, offsets = pool["prediction"].long(), pool["offset"]
-    counts = classes.bincount().double()
-    sums = counts.new_zeros(len(counts), offsets.shape[1])
-    for some, part in zip(classes.split(_SLICE), offsets.split(_SLICE), strict=True):
-        sums.index_add_(0, some, part.double())
-    return (sums / (counts + _CLASS_PRIOR)[:, None]).norm(dim=1)[classes]
+    spread, mean = torch.std_mean(reference[name].double(), correction=0)
+    values = (evidence[name].double() - mean).div_(_LIMIT * (spread + 1e-6)).asinh_().mul_(_LIMIT)
+    return values.add_(F.softplus(values - 1, beta=2), alpha=_ALARM_WEIGHT) if name in _ALARMS else values

@@ -2,11 +2,13 @@ import numpy as np
 import pytest
 import pytorch_lightning as pl
 import torch
+from sklearn.linear_model import Ridge
 from torch import nn
 from torch.utils.data import DataLoader
 
 from examples.fashion_resnet import Classifier, ResNet20
 from lightning_dufp import DuFPCallback, DuFPError, DuFPWarning, FusedDuFP, bank_info
+from lightning_dufp.rankers import crowd
 from lightning_dufp.rankers.weighing import Weighing
 from tests import reference
 from tests.toys import POOL, TRAIN, Net, Records, blobs, fit, loader, make_trainer
@@ -21,7 +23,7 @@ def placed(banks, labels, pools):
         within = bank - np.stack([bank[labels == c].mean(0) for c in labels])
         covariance = within.T @ within / len(bank)
         whiten = np.linalg.cholesky(
-            np.linalg.inv(covariance + 0.3 * covariance.diagonal().mean() * np.eye(len(covariance)))
+            np.linalg.inv(covariance + 0.15 * covariance.diagonal().mean() * np.eye(len(covariance)))
         )
         for side, rows in zip(sides, (bank, pool), strict=True):
             side.append(share**0.5 * reference.normalise((rows - bank.mean(0)) @ whiten))
@@ -32,13 +34,44 @@ def assert_follows_description(ranking, banks, labels, pools, logits):
     logits, labels = np.asarray(logits, dtype=np.float64), np.asarray(labels)
     bank, pool = placed(banks, labels, pools)
     distances, asked = np.linalg.norm(pool[:, None] - bank, axis=2), np.argsort(-logits)[:, :4]
-    far = [np.log(np.sort(distances[:, labels == c])[:, :4].clip(0.01)).mean(1) for c in range(logits.shape[1])]
+    far = [np.log(np.sort(distances[:, labels == c])[:, :3].clip(0.01)).mean(1) for c in range(logits.shape[1])]
     far = np.take_along_axis(np.stack(far, 1), asked, 1)
     against = far - 0.05 * np.log(np.bincount(labels))[asked]
     ambiguity = against[:, 0] - against[:, 1:].min(1)
     np.testing.assert_allclose(ranking.ambiguity, ambiguity, atol=1e-3)
     np.testing.assert_allclose(ranking.atypicality, far[:, 0], atol=1e-3)
     return ambiguity, far[:, 0]
+
+
+def crowd_signals(points, predicted, means):
+    """From docs/method.md, with one fit for each input."""
+    offsets, rows = points - means[predicted], np.column_stack([points, np.full(len(points), 3)])
+    centred, signals = offsets - offsets.mean(0), []
+    for row, same in enumerate(predicted[:, None] == predicted):
+        others = np.arange(len(rows)) != row
+        head = Ridge(fit_intercept=False).fit(rows[others], same[others].astype(float))
+        move, own_move = (part[same].sum(0) / (same.sum() + 10) for part in (offsets, centred))
+        signals.append([np.linalg.norm(move), (centred[row] - own_move) @ own_move, 1 - head.predict(rows[[row]])[0]])
+    return np.array(signals).T
+
+
+def fixed_score(banks, labels, pools, logits, ambiguity, atypicality):
+    bank, pool = placed(banks, labels.numpy(), pools)
+    means = np.stack([bank[labels == c].mean(0) for c in labels.unique()])
+    predicted, top = logits.argmax(1).numpy(), reference.softmax(logits.double()).max(1)
+    likeness, own = pool @ reference.normalise(means).T, np.eye(len(means), dtype=bool)[predicted]
+    signals = np.log((1 - top) / top), ambiguity, atypicality, np.where(own, -9, likeness).max(1) - likeness[own]
+    bent = np.array([5 * np.arcsinh((x - x.mean()) / x.std() / 5) for x in signals])
+    bent[:2] += 1.3 * np.log1p(np.exp(2 * (bent[:2] - 1))) / 2
+    weights = [0.45 * (1 + 20 / np.median(np.bincount(labels))), 1, 0.2, 0.35]
+    return np.dot(weights, bent) + np.dot([5.5, 10, 1.5], crowd_signals(pool, predicted, means))
+
+
+def test_the_crowd_is_asked_slice_by_slice(monkeypatch):
+    monkeypatch.setattr(crowd, "_SLICE", 7)
+    codes, slots, means = torch.randn(30, 5).half(), torch.tensor([0, 3] * 14 + [0, 1]), torch.randn(5, 5)
+    wanted = crowd_signals(codes.double().numpy(), slots.numpy(), means.double().numpy())
+    np.testing.assert_allclose(torch.stack(crowd.ask_crowd(codes, slots, means)), wanted, atol=1e-8)
 
 
 @pytest.mark.parametrize("backend", ["torch", "faiss"])
@@ -50,10 +83,7 @@ def test_follows_its_description(backend, depth, tmp_path):
     FusedDuFP().fit(banks if depth > 1 else bank, labels).save(tmp_path / "bank.safetensors")
     ranking = FusedDuFP.load(tmp_path / "bank.safetensors", backend=backend).rank(pools, logits)
     signals = assert_follows_description(ranking, banks, labels, pools, logits)
-    top = reference.softmax(logits.double()).max(1)
-    weighted = zip((1.35, 0.45, 1.2 * (1 - 0.5 * 0.4)), (*signals, np.log((1 - top) / top)), strict=True)
-    rest = ranking.score.numpy() - sum(w * 5 * np.arcsinh((x - x.mean()) / x.std() / 5) for w, x in weighted)
-    assert max(np.ptp(rest[ranking.prediction == c]) for c in ranking.prediction.unique()) < 5e-3  # The displacement.
+    np.testing.assert_allclose(ranking.score, fixed_score(banks, labels, pools, logits, *signals), atol=0.02)
     assert torch.equal(labels[ranking.nearest_rival], ranking.rival)
     assert torch.equal(labels[ranking.nearest_predicted], ranking.prediction)
 
@@ -81,16 +111,33 @@ def test_validation_data_decides_whom_to_trust():
         fixed = ranker.rank(features, logits).evaluate(truth)["apfd"]
         return fixed, ranker.calibrate(*sample(1)).rank(features, logits).evaluate(truth)["apfd"]
 
-    for fixed, fitted in (apfds(noise=50, doubt_knows=True), apfds(noise=1.5, doubt_knows=False)):
-        assert fitted > fixed + 0.02
+    fixed, fitted = apfds(noise=50, doubt_knows=True)
+    assert fitted > fixed + 0.02
+    fixed, fitted = apfds(noise=1.5, doubt_knows=False)
+    assert fitted > max(fixed - 0.01, 0.88)  # The ceiling is 0.925, and the model's doubt alone gives 0.5.
 
 
 def test_drift_is_measured_apart_from_class_shares():
-    classes = torch.arange(2000) % 2
-    usual = {"prediction": classes, "atypicality": torch.randn(2000) + 5 * classes}
-    weighing, ones = Weighing(usual), {"prediction": torch.ones(2000), "atypicality": torch.randn(2000) + 5}
-    assert weighing.drift(ones) < 0.05
-    assert weighing.drift(usual | {"atypicality": usual["atypicality"] + 0.5}) == pytest.approx(0.47, abs=0.03)
+    slots = torch.arange(2000) % 2
+    usual = {"slot": slots, "atypicality": torch.randn(2000) + 5 * slots}
+    weighing, ones = (
+        Weighing(torch.tensor([9, 9]), usual),
+        {"slot": torch.ones_like(slots), "atypicality": torch.randn(2000) + 5},
+    )
+    assert weighing.drift(ones)[0] < 0.05
+    drift, by_class = weighing.drift(usual | {"atypicality": usual["atypicality"] + slots})
+    assert [drift, *by_class] == pytest.approx([0.47, 0, 1], abs=0.05)
+
+
+@pytest.mark.parametrize(("further", "sign"), [(0, -1), (2, 1)])
+def test_an_excess_of_predictions_is_suspect_only_if_they_have_drifted(further, sign):
+    def evidence(slots):
+        return {"slot": slots, "atypicality": torch.randn(len(slots))}
+
+    usual, pool = evidence(torch.arange(2000) % 2), evidence((torch.arange(2000) % 10 > 0).long())
+    pool["atypicality"] += further
+    score = Weighing(torch.tensor([500, 500]), usual).score(pool, crowd.Crowd(*torch.zeros(3, 2000).double()))
+    assert sign * (score[pool["slot"] == 1].mean() - score[pool["slot"] == 0].mean()) > 1
 
 
 @pytest.mark.parametrize("spoil", [torch.zeros_like, torch.ones_like, lambda x: x * (torch.arange(200) < 3)])

@@ -3,11 +3,13 @@
 import json
 import re
 from enum import Enum
+from pathlib import Path
 from typing import BinaryIO
 
 from lightning_dufp import files
 from lightning_dufp.errors import DuFPError
 from lightning_dufp.tables import grid, text
+from lightning_dufp.tables.cells import squeezed
 
 
 class Kind(Enum):
@@ -56,7 +58,7 @@ def is_ranking_header(header: list[str]) -> bool:
 
 
 def is_studio_header(header: list[str]) -> bool:
-    return {"annotation_id", "annotator"} <= set(header)
+    return {"annotationid", "annotator"} <= set(map(squeezed, header))
 
 
 def is_sheet_header(header: list[str]) -> bool:
@@ -89,6 +91,8 @@ def require_replaceable(path: files.PathLike, kind: Kind) -> None:
     """Refuse to write a file of ``kind`` over one of another."""
     if (found := kind_of(path)) not in (Kind.NOTHING, Kind.EMPTY, kind):
         raise DuFPError(f"{path} is {found.value}, not {kind.value}, and is left as it is. Choose another name.")
+    if not files.is_remote(path) and (file := next(filter(Path.is_file, Path(files.absolute(path)).parents), None)):
+        raise DuFPError(f"{path} cannot be written, because {file} is a file, not a folder. Choose another name.")
 
 
 def _header_kind(header: list[str]) -> Kind | None:
@@ -110,7 +114,7 @@ def _text_kind(head: bytes) -> Kind:
             return Kind.STUDIO_CONFIG
         return Kind.REPORT if "<title>Likeliest faults" in start[:2000] else Kind.MARKUP
     if text.looks_like_json(head):
-        if re.search(r'"(annotations|annotation_id|completions|completed_by)"\s*:', start):
+        if re.search(r'"(annotations|annotation.?id|completions|completed_by)"\s*:', start, re.IGNORECASE):
             return Kind.STUDIO_EXPORT
         return Kind.STUDIO_TASKS if re.match(r'\[\s*\{\s*"data"\s*:\s*\{\s*"(rank|index)"', start) else Kind.JSON
     is_binary = len(_CONTROL.findall(sample := start[:2000])) > 2 + len(sample) // 50  # A text may hold a few.

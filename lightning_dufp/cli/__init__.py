@@ -4,6 +4,7 @@ Each command is the module of its name here, with ``add_arguments(parser)`` and 
 exit status. Only the chosen one is imported, and it imports what is slow to load inside ``run``.
 """
 
+import os
 import sys
 import warnings
 from argparse import ArgumentParser, Namespace
@@ -43,6 +44,14 @@ def parse(argv: Sequence[str]) -> Namespace:
     return parsers[name].parse_intermixed_args(argv[1:], Namespace(run=module.run))
 
 
+def _in_words(error: Exception) -> str:
+    if not isinstance(error, OSError) or not error.strerror:
+        return str(error)
+    folder, name = os.path.split(str(error.filename or "A file"))
+    place = f"The folder {folder or '.'}" if name.endswith(".partial") else os.path.join(folder, name)
+    return f"{place} cannot be used ({error.strerror.lower()}). Check the path, its permissions and the disk's room."
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="backslashreplace")  # A class name may not fit the console's code page.
@@ -54,7 +63,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         except BrokenPipeError:  # Whatever read the output, such as `head`, has had enough.
             return 1
         except (DuFPError, OSError) as error:
-            print(f"error: {error}", file=sys.stderr)
+            print(f"error: {_in_words(error)}", file=sys.stderr)
             return 1
         except KeyboardInterrupt:
             return 130

@@ -1,24 +1,28 @@
 """Arguments that several commands share."""
 
-from argparse import ArgumentParser
+from argparse import ArgumentParser, ArgumentTypeError
+from contextlib import suppress
 
 ARRAYS = "An ARRAY is a .npy, .npz or .safetensors file; write FILE:KEY to pick one of several arrays."
 LISTS = (
-    "A LIST is a text file with one entry a line, a .json list, a .npy array, or a column of a table "
-    "(FILE.csv:COLUMN). Any path may be a URL, such as s3://bucket/run."
+    "A LIST is a text file with one entry a line, a .json or .jsonl list, a .npy array, or a table "
+    "(FILE.csv:COLUMN, also .tsv and .xlsx). Any path may be a URL, such as s3://bucket/run."
 )
 
 
 def count_or_fraction(text: str) -> float:
-    if text.endswith("%"):
-        return float(text[:-1]) / 100
-    return int(text) if text.isdigit() else float(text)
+    if text.isdecimal():
+        return int(text)
+    with suppress(ValueError):
+        if 0 < (share := float(text[:-1]) / 100 if text.endswith("%") else float(text)) <= 1:
+            return share
+    raise ArgumentTypeError(f"give a count, such as 50, or a share up to 100%, such as 5%, not {text}")
 
 
-def add_run(parser: ArgumentParser, or_ranking: bool = False) -> None:
+def add_run(parser: ArgumentParser) -> None:
     """Add ``folder`` and ``dataloader_idx``, the arguments of ``Review.open``."""
-    alone = "; or a ranking's file alone, without the run's labels" if or_ranking else ""
-    parser.add_argument("folder", metavar="RUN", help=f"a run's folder, such as lightning_logs/version_0/dufp{alone}")
+    about = "a run's folder, such as lightning_logs/version_0/dufp, or a ranking's file, with the labels beside it"
+    parser.add_argument("folder", metavar="RUN", help=about)
     parser.add_argument(
         "--dataloader-idx", type=int, default=0, metavar="N", help="which of several predicted pools (default: 0)"
     )

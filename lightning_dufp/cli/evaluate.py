@@ -4,10 +4,9 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
+from lightning_dufp import files
 from lightning_dufp.cli.arguments import add_force, add_json, add_run
 from lightning_dufp.cli.output import print_json
-from lightning_dufp.errors import warn
-from lightning_dufp.reporting.console import counted
 
 if TYPE_CHECKING:
     from lightning_dufp.ranking.table import RankingTable
@@ -16,27 +15,21 @@ _PAIRS_SHOWN = 5
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    add_run(parser, or_ranking=True)
+    add_run(parser)
     parser.add_argument("labels", nargs="*", metavar="SHEET", help="filled sheets, or Label Studio exports")
     add_json(parser)
     add_force(parser)
 
 
 def run(arguments: Namespace) -> None:
-    from lightning_dufp.cli.runs import open_either
-    from lightning_dufp.labelling.matching import in_pool_order, match_sheets
+    from lightning_dufp.cli.runs import open_session, with_sheets
 
-    ranking, session = open_either(arguments, prefer_run=not arguments.labels)
-    labels = in_pool_order(match_sheets(arguments.labels, ranking, arguments.force), ranking)
-    estimate = None
-    if session is not None:
-        stored, estimate = session.labels, session.progress().estimate
-        if differing := int(((labels >= 0) & (stored >= 0) & (labels != stored)).sum()):
-            warn(f"The sheets and the run differ on {counted(differing, 'label')}. The sheets' are counted here.")
-        labels[labels < 0] = stored[labels < 0]
-    found = ranking.evaluate(labels)
+    session = open_session(arguments)
+    labels, estimate = with_sheets(session, arguments.labels, arguments.force), session.progress().estimate
+    found = (ranking := session.ranking).evaluate(labels)
     if arguments.json:
-        print_json(found | ({} if session is None else {"estimate": estimate and estimate.to_dict()}))
+        bare = estimate is None and files.is_file(arguments.folder)  # Scripts know this form, from a ranking's file.
+        print_json(found if bare else found | {"estimate": estimate and estimate.to_dict()})
     else:
         print("\n".join([*_lines(found, ranking), *([str(estimate)] if estimate else [])]))
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from lightning_dufp.ranking.table import Fields
 
 _ARRAY_FILES = (".npy", ".npz", ".safetensors")
-_WITH_KEY = re.compile(r"(.+\.(?:npy|npz|safetensors|csv|tsv|xlsx)):([^/\\]*)", re.IGNORECASE)
+_WITH_KEY = re.compile(r"(.+\.(?:npy|npz|safetensors|csv|tsv|xlsx|jsonl?)):([^/\\]*)", re.IGNORECASE)
 _COULD_BE_ARRAYS = (Kind.ARRAYS, Kind.BANK, Kind.ARCHIVE, Kind.BINARY, Kind.EMPTY, Kind.NOTHING)
 _COULD_BE_LISTS = (Kind.TEXT, Kind.JSON, Kind.SHEET, Kind.WORKBOOK, Kind.MARKUP, Kind.EMPTY, Kind.NOTHING)
 _IMAGE_FILE = re.compile(r".*\.(png|jpe?g|bmp|gif|webp|tiff?)", re.IGNORECASE)
@@ -71,13 +71,15 @@ def read_array(argument: str, usual_key: str) -> Any:
     return array
 
 
-def read_list(argument: str, usual_key: str, size: int | None = None, of: str = "inputs") -> Sequence[Any]:
-    """One entry for each position. ``size`` is how many there must be, if that is known."""
+def read_list(
+    argument: str, usual_key: str, size: int | None = None, of: str = "inputs", ids: lists.Ids = None
+) -> Sequence[Any]:
+    """One entry for each position. ``size`` is how many there must be, and ``ids`` whose they are, if known."""
     path, key = split_key(argument)
     if files.suffix_of(path) in _ARRAY_FILES:
         entries = read_array(argument, usual_key)
     elif (kind := kind_of(path)) in _COULD_BE_LISTS:
-        entries = lists.read_entries(path, key, usual_key, size)
+        entries = lists.read_entries(path, key, usual_key, size, ids)
     else:
         raise DuFPError(f"{path} is {kind.value}, not a list. Give a text file with one entry a line, or a JSON list.")
     if size is not None and len(entries) != size:
@@ -100,9 +102,10 @@ def _hint(entries: Sequence[Any], size: int) -> str:
 
 def read_pool(arguments: Namespace, ranking: "Fields[Any]") -> tuple[Sequence[Any] | None, Sequence[Any] | None]:
     """Return ``--pool`` and ``--reference``, each indexed by position, or None if it was not given."""
-    pool = _inputs(arguments.pool, "pool", len(ranking.score))
+    pool = _inputs(arguments.pool, "pool", len(ranking.score), ranking.ids)
     reference = _inputs(arguments.reference, "reference", None)
-    may_have_header = isinstance(reference, list) and files.suffix_of(arguments.reference) not in (".json", ".jsonl")
+    is_text = isinstance(reference, list) and bool(reference) and isinstance(reference[0], str)
+    may_have_header = is_text and files.suffix_of(split_key(arguments.reference)[0]) not in (".json", ".jsonl")
     if reference is not None and may_have_header and len(reference) - 1 == _bank_rows(arguments.folder):
         raise lists.header_error(arguments.reference, str(reference[0]))
     return pool, reference
@@ -117,11 +120,11 @@ def _bank_rows(run: str) -> int | None:
     return None
 
 
-def _inputs(argument: str | None, usual_key: str, size: int | None) -> Sequence[Any] | None:
+def _inputs(argument: str | None, usual_key: str, size: int | None, ids: lists.Ids = None) -> Sequence[Any] | None:
     """Image paths that are not found from the working folder are looked for beside the list."""
     if not argument:
         return None
-    entries, folder = read_list(argument, usual_key, size), files.parent(split_key(argument)[0])
+    entries, folder = read_list(argument, usual_key, size, ids=ids), files.parent(split_key(argument)[0])
     first = entries[0] if len(entries) and isinstance(entries[0], str) else ""
     is_path = _IMAGE_FILE.fullmatch(first) and not files.is_remote(first)
     if is_path and not files.is_remote(folder) and not files.exists(first) and files.exists(files.join(folder, first)):

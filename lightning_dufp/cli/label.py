@@ -15,10 +15,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     from lightning_dufp.cli.inputs import read_pool
+    from lightning_dufp.cli.runs import open_session
     from lightning_dufp.labelling.page import serve
-    from lightning_dufp.review.session import Session
 
-    review = Session.open(folder := arguments.folder, arguments.dataloader_idx)
+    review, folder = open_session(arguments), arguments.folder
     pool, reference = read_pool(arguments, review.ranking)
     with serve(review, pool, reference=reference, port=arguments.port, browser=not arguments.no_browser) as server:
         print(f"Each label is saved at once, in {review.store_path}. Press Ctrl-C to stop.", flush=True)

@@ -1,4 +1,4 @@
-"""Opens what RUN names: a run's folder with its labels, or a ranking's file alone."""
+"""Opens what RUN names. A ranking's file stands for the run that it lies in, as it does for ``Review.open``."""
 
 import re
 from argparse import Namespace
@@ -7,45 +7,35 @@ from typing import TYPE_CHECKING
 
 from lightning_dufp import files
 from lightning_dufp.errors import DuFPError, warn
-from lightning_dufp.ranking.file import read_ranking
-from lightning_dufp.ranking.table import RankingTable
+from lightning_dufp.ranking.table import Ints, RankingTable
+from lightning_dufp.reporting.console import counted
 from lightning_dufp.review.folder import RunFolder
 from lightning_dufp.review.session import Session
-from lightning_dufp.review.store import FILE_NAME
 
 if TYPE_CHECKING:
     from lightning_dufp.reporting.previews import Previews
 
 
-def is_run(arguments: Namespace) -> bool:
-    """A missing file with a ranking's name is reported as a missing ranking, and anything else as a missing run."""
-    path = arguments.folder
-    if files.is_dir(path) or not (files.is_file(path) or files.suffix_of(path) in (".csv", ".parquet")):
-        return True
-    if arguments.dataloader_idx:
-        raise DuFPError(f"{path} is one pool's ranking. Give its folder, or leave out --dataloader-idx.")
-    return False
+def require_one_pool(arguments: Namespace) -> None:
+    if arguments.dataloader_idx and files.is_file(arguments.folder):
+        raise DuFPError(f"{arguments.folder} is one pool's ranking. Give its folder, or leave out --dataloader-idx.")
 
 
-def open_session(arguments: Namespace) -> Session:
-    if not is_run(arguments) and files.suffix_of(arguments.folder) not in (".csv", ".parquet"):
-        read_ranking(arguments.folder)  # This names the file for what it is.
-    return Session.open(arguments.folder, arguments.dataloader_idx)
+def open_session(arguments: Namespace, quiet: bool = False) -> Session:
+    require_one_pool(arguments)
+    return Session.open(arguments.folder, arguments.dataloader_idx, quiet)
 
 
-def open_ranking(arguments: Namespace) -> RankingTable:
-    ranking, folder = read_ranking(arguments.folder), files.parent(arguments.folder)
-    if not files.is_remote(folder) and files.is_file(files.join(folder, FILE_NAME)):
-        warn(f"The labels in {files.join(folder, FILE_NAME)} are not used. To use them, give the folder {folder}.")
-    return ranking
+def with_sheets(session: Session, sheets: list[str], force: bool) -> Ints:
+    """The run's labels, with those of ``sheets`` over them. Nothing is stored."""
+    from lightning_dufp.labelling.matching import in_pool_order, match_sheets
 
-
-def open_either(arguments: Namespace, prefer_run: bool = False) -> tuple[RankingTable, Session | None]:
-    """With ``prefer_run``, a ranking's file stands for the run that it lies in."""
-    if is_run(arguments) or prefer_run:
-        session = open_session(arguments)
-        return session.ranking, session
-    return open_ranking(arguments), None
+    stored, ranking = session.labels, session.ranking
+    labels = in_pool_order(match_sheets(sheets, ranking, force), ranking)
+    if differing := int(((labels >= 0) & (stored >= 0) & (labels != stored)).sum()):
+        warn(f"The sheets and the run differ on {counted(differing, 'label')}. The sheets' are counted here.")
+    labels[labels < 0] = stored[labels < 0]
+    return labels
 
 
 def open_previews(
@@ -58,8 +48,8 @@ def open_previews(
     """Of the pool and of the reference data: those given, or else those stored in the run."""
     from lightning_dufp.reporting.stored import given_or_stored
 
-    # Any other ranking that lies in a run's folder has nothing to do with its previews.
-    if not is_run(arguments) and not re.fullmatch(r"ranking(_\d+)?\.(csv|parquet)", files.name_of(arguments.folder)):
-        return given_or_stored(ranking, pool, reference, None, side=side)
     run = RunFolder.find(arguments.folder, arguments.dataloader_idx)
+    # Any other ranking that lies in a run's folder has nothing to do with its previews.
+    if not re.fullmatch(r"ranking(_\d+)?\.(csv|parquet)", files.name_of(run.ranking)):
+        return given_or_stored(ranking, pool, reference, None, side=side)
     return given_or_stored(ranking, pool, reference, None, run.place, run.dataloader_idx, side)

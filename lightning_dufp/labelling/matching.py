@@ -12,7 +12,7 @@ from lightning_dufp.files import PathLike
 from lightning_dufp.labelling.rows import Row, Table, read_tables
 from lightning_dufp.labelling.stamp import Stamp, looks_like
 from lightning_dufp.ranking.table import Ints, RankingTable
-from lightning_dufp.tables.cells import folded, tidy, unprotect, whole_numbers
+from lightning_dufp.tables.cells import as_number, folded, tidy, unprotect, whole_numbers
 
 UNKNOWN = -1
 _NO_LABEL = {
@@ -21,7 +21,8 @@ _NO_LABEL = {
     *("unlabeled", "unlabelled", "not labeled", "not labelled", "no label", "n/a", "na", "n.a", "nan", "none", "null"),
 }
 _MARKS = " ?!.-_#*<>()[]\u2013\u2014\u2026\u00bf\uff1f"
-_FORCE = "If it is the same pool in the same order, pass --force (in Python, `read_labels(..., force=True)`)."
+_PASS_FORCE = "pass --force (in Python, `read_labels(..., force=True)`)"
+_FORCE = f"If it is the same pool in the same order, {_PASS_FORCE}."
 
 
 class _Names:
@@ -46,31 +47,26 @@ class _Names:
         return []
 
 
-def _as_number(text: str) -> str:
-    numbers = whole_numbers(text)
-    return str(numbers[0]) if len(numbers) == 1 else folded(text)
-
-
 class _Matcher:
     def __init__(self, ranking: RankingTable) -> None:
         self._ranking = ranking
         self._ranked = ~np.isnan(ranking.score)
         self._names = list(ranking.class_names or ())
-        self._classes = _Names(self._names, folded, _as_number)
+        self._classes = _Names(self._names, folded, as_number)
         # With classes named "1", "2", "3", a number that is no name must not be taken as a place in that list.
         self._takes_numbers = all(whole_numbers(name) in ([], [place]) for place, name in enumerate(self._names))
 
     @cached_property
     def _ids(self) -> _Names:
         ids = self._ranking.ids or []
-        return _Names(ids, *([] if any(isinstance(value, str) for value in ids) else [_as_number]))
+        return _Names(ids, *([] if any(isinstance(value, str) for value in ids) else [as_number]))
 
     def position(self, row: Row, is_csv: bool) -> int:
         ids = self._ranking.ids
         if tidy(row.index):
             found = [n for n in whole_numbers(row.index) if 0 <= n < len(self._ranked) and self._ranked[n]]
             if ids is not None and tidy(row.id) and found:
-                named = [n for n in found if _Names([ids[n]], _as_number).find(row.id, is_csv)]
+                named = [n for n in found if _Names([ids[n]], as_number).find(row.id, is_csv)]
                 if not named:
                     raise DuFPError(
                         f"index {found[0]} has the id {ids[found[0]]!r} in the ranking, but {row.id!r} here. "
@@ -104,7 +100,9 @@ class _Matcher:
             return found[0]
         if found:
             raise DuFPError(f"the label {tidy(cell)!r} could mean the classes {found}. Write it exactly")
-        if near := difflib.get_close_matches(tidy(cell), self._names, 1):
+        if cell.startswith("=") and not is_csv:
+            cure = "If it is a formula, its result was never saved. Open the file in a spreadsheet, and save it again"
+        elif near := difflib.get_close_matches(tidy(cell), self._names, 1):
             cure = f"Did you mean {near[0]!r}?"
         elif self._names:
             cure = f"Use one class name, such as {self._names[0]!r}, or leave the cell empty"
@@ -113,7 +111,7 @@ class _Matcher:
             cure = f"The ranking has no class names, so use a number from 0{f' to {limit - 1}' if limit else ''}"
         raise DuFPError(f"the label {tidy(cell)!r} is not a known class. {cure}")
 
-    def match(self, table: Table) -> list[tuple[int, int, str]]:
+    def match(self, table: Table, force: bool) -> list[tuple[int, int, str]]:
         """Return each labelled row's position, label and place in the file."""
         matched, labels = [], {}
         for row in table.labelled:
@@ -121,11 +119,38 @@ class _Matcher:
                 if row.label not in labels:
                     labels[row.label] = self.label(row.label, table.is_csv)
                 if labels[row.label] != UNKNOWN:
-                    matched.append((self.position(row, table.is_csv), labels[row.label], row.where))
+                    position = self.position(row, table.is_csv)
+                    if not force and (stamp := Stamp.parse(row.pool)):
+                        self._require_whole(row, position, stamp, table.is_csv)
+                    matched.append((position, labels[row.label], row.where))
             except DuFPError as error:
                 hint = " The file is not UTF-8; if its letters look wrong, save it as UTF-8." * table.guessed_encoding
                 raise DuFPError(f"{row.where}: {error}{'' if str(error).endswith('?') else '.'}{hint}") from None
         return matched
+
+    def _require_whole(self, row: Row, position: int, stamp: Stamp, is_csv: bool) -> None:
+        """Refuse a row whose other cells were written for another input, or whose number is of another class."""
+        ranking, agrees = self._ranking, dict[str, bool]()
+        if (written := Stamp.position_in(row.pool)) is not None:
+            agrees["pool"] = written == position
+        if stamp.order == self._stamp.order:
+            if ranks := whole_numbers(row.rank):
+                agrees["rank"] = int(self._ranks[position]) in ranks
+            sides = [(row.prediction, ranking.prediction[position]), (row.rival, ranking.rival[position])]
+            if not stamp.other_classes(self._stamp) and (shown := [side for side in sides if tidy(side[0])]):
+                agrees["prediction"] = all(int(number) in self._meanings(cell, is_csv) for cell, number in shown)
+        # Where most of them agree with the index, it is the odd one that was changed.
+        if (against := [f"`{name}`" for name, same in agrees.items() if not same]) and 2 * len(against) >= len(agrees):
+            raise DuFPError(
+                f"the row names input {position}, but another's cells stand under {' and '.join(against)}. "
+                "A column was probably renumbered, or sorted without the others. Undo that, or if the rows are right "
+                f"as they are, {_PASS_FORCE}"
+            )
+        if stamp.other_classes(self._stamp) and not self._classes.find(row.label, is_csv):
+            raise DuFPError(
+                f"the label {tidy(row.label)!r} is a number, and the classes have changed since the sheet was made. "
+                f"Write the class's name, or if the numbers still hold, {_PASS_FORCE}"
+            )
 
     def match_file(self, path: PathLike, force: bool) -> list[tuple[int, int, str]]:
         """A code page is right if every id and class reads as a known one under it."""
@@ -133,17 +158,24 @@ class _Matcher:
         for table in read_tables(path):
             try:
                 doubts = [] if force or not table.labelled else self._require_this_pool(table, path)
-                matched = self.match(table)
+                matched = self.match(table, force)
             except DuFPError as error:
                 errors.append(error)
                 continue
             if not table.labelled:
                 others = f" If they are in one of {table.other_columns}, call that column `label`."
                 warn(f"{path} has no labels yet.{others if table.other_columns else ''}")
+            elif not matched:
+                word = tidy(table.labelled[0].label)
+                warn(f"{path} has no labels yet: {word!r} and the like mean that an input was skipped.")
             for doubt in doubts[:1]:
                 warn(doubt)
             return matched
         raise errors[0]
+
+    @cached_property
+    def _ranks(self) -> Ints:
+        return self._ranking.ranks()
 
     @cached_property
     def _stamp(self) -> Stamp:
@@ -181,7 +213,7 @@ class _Matcher:
     def _named_by_id(self, rows: list[Row]) -> bool:
         """Then each row's id is checked. An id that only repeats the index shows nothing."""
         named = [row for row in rows if tidy(row.label)]
-        own_names = any(_as_number(row.id) != _as_number(row.index) for row in named)
+        own_names = any(as_number(row.id) != as_number(row.index) for row in named)
         return self._ranking.ids is not None and own_names and all(tidy(row.id) for row in named)
 
     def _shown(self, rows: list[Row], is_csv: bool) -> Ints:
@@ -200,7 +232,7 @@ class _Matcher:
         position, rank, prediction, rival = shown[(shown[:, 0] >= 0) & (shown[:, 0] < len(self._ranked))].T
         if len(position) < len(shown):
             return False, False
-        if not stamped and (self._ranking.ranks()[position] == rank).all():
+        if not stamped and (self._ranks[position] == rank).all():
             return True, True
         same_model = not stamped and bool((self._ranking.prediction[position] == prediction).all())
         return False, same_model or looks_like(self._ranking, position, rank, prediction, rival)

@@ -30,7 +30,7 @@ class Picks:
         table["index"] = chosen
         if ranking.ids is not None:
             table["id"] = [ranking.ids[position] for position in chosen]
-        table["pool"] = [str(Stamp.of(ranking))] * len(chosen)
+        table["pool"] = [*map(Stamp.of(ranking).cell, chosen)]
         if self.texts is not None:
             table["text"] = list(self.texts)
         for name in () if self.blind else ("prediction", "rival"):

@@ -8,34 +8,50 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lightning_dufp.ranking.table import Ints, RankingTable
+from lightning_dufp.tables.cells import folded
 
-_STAMP = re.compile(r"p(\d{1,12})-(\w+)-(\w+)-(\w+)")
+_STAMP = re.compile(r"p(\d{1,12})-(\w+)-(\w+)-(\w+)(?:-(\w+)-(\d{1,12}))?")
 _UNKNOWN = "x"
 _SHIFTS = 50
 
 
 class Stamp(NamedTuple):
-    """The pool's size, and short hashes of its inputs, of the ranking's order and of the model's outputs."""
+    """The pool's size, and short hashes of its inputs, the ranking's order, the model's outputs and classes."""
 
     size: int
     inputs: str
     order: str
     outputs: str
+    classes: str
 
     def __str__(self) -> str:
         return f"p{'-'.join(map(str, self))}"
+
+    def cell(self, position: int) -> str:
+        """Each row's stamp ends in its own position, which gives away an `index` column that was changed."""
+        return f"{self}-{position}"
 
     @classmethod
     def of(cls, ranking: RankingTable) -> "Stamp":
         inputs = _UNKNOWN if ranking.pool_id is None else hashlib.sha256(ranking.pool_id.encode()).hexdigest()[:8]
         order, confidence = ranking.order, ranking.confidence
         outputs = _UNKNOWN if confidence is None else _hash(np.nan_to_num(confidence).astype("<f4").view("<i4"))
-        return cls(len(ranking.score), inputs, _hash(order, ranking.prediction[order]), outputs)
+        names = "\n".join(folded(str(name)) for name in ranking.class_names or ()).encode(errors="replace")
+        classes = hashlib.sha256(names).hexdigest()[:4] if names else _UNKNOWN
+        return cls(len(ranking.score), inputs, _hash(order, ranking.prediction[order]), outputs, classes)
 
     @classmethod
     def parse(cls, cell: str) -> "Stamp | None":
         found = _STAMP.fullmatch(cell.strip().lower())
-        return Stamp(int(found[1]), found[2], found[3], found[4]) if found else None
+        return Stamp(int(found[1]), found[2], found[3], found[4], found[5] or _UNKNOWN) if found else None
+
+    @staticmethod
+    def position_in(cell: str) -> int | None:
+        found = _STAMP.fullmatch(cell.strip().lower())
+        return int(found[6]) if found and found[6] else None
+
+    def other_classes(self, other: "Stamp") -> bool:
+        return _UNKNOWN != self.classes != other.classes != _UNKNOWN
 
     def same_inputs(self, other: "Stamp") -> bool | None:
         """None if the stamps cannot tell, as when a ranking that no Trainer made has met another model."""

@@ -7,7 +7,7 @@ from typing import Any
 
 from lightning_dufp.errors import DuFPError, warn
 from lightning_dufp.files import PathLike
-from lightning_dufp.tables.cells import folded, tidy, whole_numbers
+from lightning_dufp.tables.cells import folded, squeezed, tidy, whole_numbers
 from lightning_dufp.tables.grid import Grid, cell_text
 from lightning_dufp.tables.text import parse_json, readings
 
@@ -18,6 +18,7 @@ _NO_ANSWERS = {
     *(*_CARRIED, ID, "id", "text", "image", "picture", ""),
     *("annotation_id", "annotator", "created_at", "updated_at", "lead_time", "agreement", "history", "state"),
 }
+_SPELLINGS = {squeezed(name): name for name in _NO_ANSWERS}
 
 Record = dict[str, Any]
 
@@ -51,8 +52,8 @@ def _cell(value: object) -> str:
 
 def _records(task: Record, path: PathLike) -> Iterator[Record]:
     """One flat record for each annotation. Predictions, drafts and skipped tasks are no labels."""
-    if "annotation_id" in task:
-        yield {key: value for key, value in task.items() if key != "id"}
+    if "annotationid" in map(squeezed, task):
+        yield {key: value for key, value in task.items() if folded(key) != "id"}
         return
     data, annotations = task["data"], task["annotations" if "annotations" in task else "completions"]
     carried = {key: data[key] for key in _CARRIED if key in data} | {ID: data.get(ID, data.get("id"))}
@@ -71,6 +72,7 @@ def _records(task: Record, path: PathLike) -> Iterator[Record]:
 
 def as_sheet(grid: Grid, path: PathLike) -> Grid:
     """An export has a column named after the config's control, beside the columns of the tasks' own data."""
+    grid = replace(grid, header=[_SPELLINGS.get(squeezed(name), name) for name in grid.header])
     ids = grid.column(ID if ID in grid.header else "id")
     if ID not in grid.header and all(map(whole_numbers, ids)):
         ids = [""] * len(ids)  # These may be Label Studio's task numbers.

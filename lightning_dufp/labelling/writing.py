@@ -15,6 +15,7 @@ from lightning_dufp.labelling.studio_tasks import config_path, write_tasks
 from lightning_dufp.labelling.workbook import require_openpyxl, write_workbook
 from lightning_dufp.ranking.curve import budget_count
 from lightning_dufp.ranking.table import Ints, RankingTable
+from lightning_dufp.reporting.console import counted
 from lightning_dufp.tables.writing import csv_rows, text_cells
 
 if TYPE_CHECKING:
@@ -42,10 +43,7 @@ def require_writable(path: files.PathLike) -> None:
     except DuFPError:
         raise DuFPError(f"{path} has been edited, and is left as it is. Choose another name.") from None
     if count := len(table.labelled):
-        raise DuFPError(
-            f"{path} holds {count:,} label{'s' * (count > 1)}, and is left as it is. Choose another name. To skip its "
-            "inputs, `add` it to the run, or pass it as `--labelled` (in Python, `labelled=`)."
-        )
+        raise DuFPError(f"{path} holds {counted(count, 'label')}, and is left as it is. Choose another name.")
     if table.other_columns:
         raise DuFPError(
             f"{path} has the added columns {table.other_columns}, and is left as it is. Choose another name."
@@ -83,9 +81,7 @@ def write_picks(
     has_pictures, suffix = any(picture is not None for picture in pictures), files.suffix_of(path)
     has_texts = texts is not None or any(shown)
     if texts is None and (missing := sum(content is None for content in contents)) and (has_texts or suffix != ".csv"):
-        warn(
-            f"{missing:,} of the {len(chosen):,} inputs have no preview. Give the pool's inputs with --pool (`pool=`)."
-        )
+        warn(f"There is no preview for {missing:,} of the {len(chosen):,} inputs. Give them with --pool (`pool=`).")
     picks = Picks(ranking, positions, shown if has_texts else None, pictures if has_pictures else None, blind)
     if suffix == ".json":
         write_tasks(picks, path)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from numbers import Number
 from typing import Any, Protocol
 
 import numpy as np
@@ -124,6 +125,16 @@ class Previews:
         if len(self._made) < _REMEMBERED:
             self._made[position] = content
         return content
+
+    def numbers(self, position: int) -> np.ndarray | None:
+        """The input itself, if it is one row of numbers. That is far quicker to keep than to write out."""
+        if self._items is None or self._convert:
+            return None
+        item = self._items[position]
+        while isinstance(item, tuple | list) and item and not isinstance(item[0], Number):
+            item = item[0]
+        row = as_array(item) if is_array(item) else None
+        return row if row is not None and row.ndim == 1 and row.size and row.dtype.kind in "iuf" else None
 
     def contents(self, positions: Sequence[int]) -> Iterator[Content | None]:
         """Like ``content`` for each position in turn, but small pictures in one array are converted many at a time."""

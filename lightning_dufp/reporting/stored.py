@@ -16,7 +16,7 @@ from safetensors import SafetensorError, safe_open
 
 from lightning_dufp import files
 from lightning_dufp.errors import DuFPError, warn
-from lightning_dufp.reporting.contents import SMALL_PICTURE, Content, compress
+from lightning_dufp.reporting.contents import SMALL_PICTURE, Content, compress, content_of
 from lightning_dufp.reporting.previews import SIDE, Convert, Items, Previews, by_position, is_in_memory
 
 if TYPE_CHECKING:
@@ -28,11 +28,14 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 MAX_BYTES = 32_000_000
 _ALWAYS, _FIRST = 100, 300  # Suspects that are stored with their neighbours: however long it takes, and first.
+_SMALL_POOL = 2000  # Inputs. Up to here, all of them come before any more neighbours.
 _PROBES = 32
-_LEAST_SECONDS = 0.05
+_LEAST_SECONDS = 0.1
+_MAX_NUMBERS = 128
 _HEADER_BYTES, _INDEX_BYTES = 1024, 16
 _SHAPE = struct.Struct("<HHB")
-_TEXT, _VALUES, _PIXELS, _JPEG = b"T", b"V", b"P", b"J"
+_ROW = struct.Struct("<3sI")
+_TEXT, _VALUES, _NUMBERS, _PIXELS, _JPEG = b"T", b"V", b"N", b"P", b"J"
 
 
 def _pack(content: Content) -> bytes:
@@ -40,18 +43,24 @@ def _pack(content: Content) -> bytes:
         return _TEXT + content.encode(errors="replace")
     if isinstance(content, dict):
         return _VALUES + json.dumps(content).encode()
+    if content.ndim == 1:
+        return _NUMBERS + _ROW.pack(content.dtype.str.encode(), content.size) + content[:_MAX_NUMBERS].tobytes()
     height, width = content.shape[:2]
     if height * width > SMALL_PICTURE:
         return _JPEG + compress(content)[1]
     return _PIXELS + _SHAPE.pack(height, width, 1 if content.ndim == 2 else 3) + content.tobytes()
 
 
-def _unpack(record: bytes) -> Content:
+def _unpack(record: bytes) -> Content | None:
     kind, body = record[:1], record[1:]
     if kind == _TEXT:
         return body.decode()
     if kind == _VALUES:
         return dict(json.loads(body))
+    if kind == _NUMBERS:
+        dtype, size = _ROW.unpack_from(body)
+        first = np.frombuffer(body, dtype.decode(), offset=_ROW.size)
+        return content_of(np.pad(first, (0, size - len(first))), SIDE)  # The rest is only counted.
     if kind == _JPEG:
         return np.asarray(Image.open(io.BytesIO(body), formats=["JPEG"]))
     pixels = np.frombuffer(body, np.uint8, offset=_SHAPE.size).reshape(_SHAPE.unpack_from(body))
@@ -76,6 +85,7 @@ class _Packer:
     def __init__(self, pool: Previews, reference: Previews) -> None:
         self._previews = {"pool": pool, "reference": reference}
         self.records: dict[str, dict[int, bytes]] = {"pool": {}, "reference": {}}
+        self._has_rows: dict[str, bool] = {}
         self._room = MAX_BYTES - _HEADER_BYTES
 
     def take(self, part: str, positions: Sequence[int], deadline: float) -> bool:
@@ -84,7 +94,11 @@ class _Packer:
         if not previews.available:
             return True
         new = [position for position in dict.fromkeys(positions) if position >= 0 and position not in records]
-        for position, content in zip(new, previews.contents(new), strict=True):
+        if new and part not in self._has_rows:
+            self._has_rows[part] = previews.numbers(new[0]) is not None
+        contents = map(previews.numbers, new) if self._has_rows.get(part) else previews.contents(new)
+        for position, found in zip(new, contents, strict=True):
+            content = previews.content(position) if found is None and self._has_rows[part] else found
             if content is not None:
                 record = _pack(content)
                 self._room -= len(record) + _INDEX_BYTES
@@ -118,6 +132,8 @@ def save_previews(
     steps += [
         (take, start, start + 4096) for take in (suspects, neighbours) for start in range(_FIRST, len(order), 4096)
     ]
+    if len(order) <= _SMALL_POOL:
+        steps.insert(0, (suspects, _ALWAYS, len(order)))
     more = suspects(0, _ALWAYS, np.inf) and neighbours(0, _ALWAYS, np.inf)
     for take, start, stop in steps:
         more = more and take(start, stop)
@@ -152,24 +168,42 @@ class StoredPreviews(Previews):
         return None if span is None else _unpack(self._records[span].tobytes())
 
     def require_same_order(self, items: Items | None, name: str) -> None:
-        """Refuse texts that are ours at other positions. A data set may be slow to read through, and is let be."""
+        """Refuse inputs that are ours at other positions. A data set may be slow to read through, and is let be."""
         if items is None or not is_in_memory(items):
             return
         given = Previews(items)
-        probes = ((position, self.content(position)) for position in islice(self._spans, _PROBES))
-        texts = {position: text for position, text in probes if isinstance(text, str) and position < len(items)}
-        theirs = {position: given.content(position) for position in texts}
-        moved = {text: p for p, text in texts.items() if isinstance(theirs[p], str) and theirs[p] != text}
+        ours = {p: _key(self.content(p)) for p in islice(self._spans, _PROBES) if p < len(items)}
+        theirs = {position: _key(given.content(position)) for position in ours}
+        moved = {
+            key: p for p, key in ours.items() if key and (other := theirs[p]) and other != key and other[0] == key[0]
+        }
         if not moved:
             return
-        everything = ((position, given.content(position)) for position in range(len(items)))
-        found = {text: position for position, text in everything if isinstance(text, str) and text in moved}
-        if 2 * len(found) >= len(set(texts.values())):  # Texts that were cleaned differently may match a few by chance.
-            text, position = next(iter(found.items()))
+        everything = enumerate(map(_key, given.contents(range(len(items)))))
+        found = {key: position for position, key in everything if key and key in moved}
+        if 2 * len(found) >= len(set(ours.values())):  # Texts that were cleaned differently may match a few by chance.
+            key, position = next(iter(found.items()))
             raise DuFPError(
-                f"{name} is not in the order of the data set that the run read: {text[:60]!r} was at position "
-                f"{moved[text]:,}, and here it is at {position:,}. Give it unshuffled, and with no header line."
+                f"{name} is not in the order of the data set that the run read: "
+                f"{repr(key[1][:60]) if key[0] is str else 'an input'} was at position {moved[key]:,}, and here it is "
+                f"at {position:,}. Give it unshuffled, and with no header line."
             )
+
+
+def _key(content: Content | None) -> tuple[object, Any] | None:
+    """A kind of content, and what tells two of that kind apart. A large picture is not stored exactly, and has none."""
+    if isinstance(content, np.ndarray):
+        return (content.shape, content.tobytes()) if content.shape[0] * content.shape[1] <= SMALL_PICTURE else None
+    if isinstance(content, dict):
+        return len(content), tuple(map(_rounded, content.values()))
+    return None if content is None else (str, content)
+
+
+def _rounded(value: str) -> str:
+    try:
+        return f"{float(value):.3g}"
+    except ValueError:
+        return value
 
 
 def given_or_stored(

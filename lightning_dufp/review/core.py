@@ -1,6 +1,7 @@
 """The labelling loop's public face."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -39,9 +40,6 @@ class Review:
         features: Shape (inputs, width), or a list of such layers, in pool order. By default they are the ranking's
             sketch or features. With none, the picks learn from classes and scores alone.
 
-    Attributes:
-        ranking: The pool's ranking.
-
     Example:
         >>> from lightning_dufp.rankers import DeepGini
         >>> logits = torch.tensor([[4.0, 0.0], [0.1, 0.0], [0.0, 1.0], [0.0, 3.0]])
@@ -78,8 +76,15 @@ class Review:
         return review
 
     def _start(self, ranking: Ranking, features: Features | None, run: RunFolder | None) -> None:
-        self.ranking = ranking
+        self._ranking = ranking
         self._session = Session(ranking.table, _layers(ranking, features), run)
+
+    @property
+    def ranking(self) -> Ranking:
+        """The pool's ranking. If stored labels are of classes that its model lacks, those follow its own classes."""
+        if (table := self._session.ranking).classes != self._ranking.classes:
+            self._ranking = replace(self._ranking, classes=table.classes, class_names=table.class_names)
+        return self._ranking
 
     def __repr__(self) -> str:
         labelled = int((self._session.labels >= 0).sum())
@@ -123,7 +128,7 @@ class Review:
 
         Args:
             positions: Pool positions, as a tensor, an array or a list.
-            labels: The true class of each, by number or by name.
+            labels: The true class of each, by number or by name. An integer is always a class number.
             source: `"pick"`, `"draw"` or `"sheet"`. By default it is `"draw"` for what `sample` gave, or else `"pick"`.
         """
         self._session.add(positions, labels, source)
@@ -163,7 +168,7 @@ class Review:
         """The labelled inputs, in pool order, for retraining.
 
         An item is `(input, label)`. Where the pool's items are tuples with a placeholder second, or dicts, the label
-        takes that place, or the key `"labels"`.
+        takes that place, or the key `"labels"`. Labels of classes that the model lacks are left out.
 
         Args:
             pool: The data set that was ranked.
@@ -203,7 +208,13 @@ class Review:
 
         return serve(self._session, pool, reference=reference, preview=preview, port=port, browser=browser)
 
-    def carry_over(self, source: PathLike | None = None, pool: str | None = None, force: bool = False) -> int:
+    def carry_over(
+        self,
+        source: PathLike | None = None,
+        pool: str | None = None,
+        force: bool = False,
+        classes: Mapping[Any, int | str | None] | None = None,
+    ) -> int:
         """Copy labels here, with their history, and return how many inputs got one. The newer of two labels holds.
 
         Where the pools' hashes differ, you vouch that the inputs are the same. They are then matched by id if both
@@ -213,8 +224,10 @@ class Review:
             source: Another run's folder. By default it is this folder, for labels stored under another hash.
             pool: The name of the stored pool, if there are several. The error lists them.
             force: Match by position even if the ids or the predictions do not agree.
+            classes: What earlier classes are called now, such as `{"tee": "T-shirt"}`, with `None` for one that
+                the model lacks. With no `source`, it also applies to this pool's own labels.
         """
-        return self._session.carry_over(source, pool, force)
+        return self._session.carry_over(source, pool, force, classes)
 
     def copy_back(self) -> str:
         """Upload a cloud folder's labels from `store_path`, joined with those already there, and return their URL.

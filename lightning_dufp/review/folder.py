@@ -1,5 +1,6 @@
 """The files of a run that a review reads and writes."""
 
+import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,10 +26,7 @@ class RunFolder:
     @classmethod
     def find(cls, path: files.PathLike, dataloader_idx: int = 0) -> "RunFolder":
         """``path`` is the folder, the logger's folder that holds it, or a ranking's file."""
-        place = files.absolute(path)
-        if files.is_file(place):
-            if files.suffix_of(place) not in (".csv", ".parquet"):
-                raise DuFPError(f"{path} is a file, but not a ranking. Give the folder that holds ranking.csv.")
+        if files.is_file(place := _absolute(path)):
             named = _RANKING.fullmatch(files.name_of(place))
             return cls(files.parent(place), place, int(named[1] or 0) if named else dataloader_idx)
         stem = f"ranking{_suffix(dataloader_idx)}"
@@ -36,15 +34,16 @@ class RunFolder:
             for ending in (".csv", ".parquet"):
                 if files.is_file(ranking := files.join(folder, stem + ending)):
                     return cls(folder, ranking, dataloader_idx)
+        is_named = files.suffix_of(place) in (".csv", ".parquet") and not files.is_dir(place)
         raise DuFPError(
-            f"There is no {stem}.csv in {path}. Give the folder that `trainer.predict` printed, such as "
-            "lightning_logs/version_0/dufp, or save a ranking there under that name."
+            f"There is no {'ranking at' if is_named else f'{stem}.csv in'} {path}. Give the folder that "
+            "`trainer.predict` printed, such as lightning_logs/version_0/dufp, or a ranking's file."
         )
 
     @classmethod
     def store_at(cls, path: files.PathLike) -> Store:
         """The labels of another run, which may have lost its ranking. ``path`` may be the store itself."""
-        place = files.absolute(path)
+        place = _absolute(path)
         if files.is_file(place) and files.suffix_of(place) not in (".csv", ".parquet"):
             return Store(files.local_copy(place))
         folder = files.parent(place) if files.is_file(place) else place
@@ -87,6 +86,15 @@ class RunFolder:
             return []
         found = self.place.parent.parent.glob(f"version_*/{self.place.name}/{FILE_NAME}")
         return sorted(path for path in found if path.parent != self.place)
+
+
+def _absolute(path: files.PathLike) -> files.Place:
+    if not isinstance(path, str | os.PathLike):
+        raise DuFPError(
+            f"A run is given by the path of its folder, not by a {type(path).__name__}. A review's is `review.folder`. "
+            "To review a ranking in memory, use `Review(ranking)`."
+        )
+    return files.absolute(path)
 
 
 def _suffix(dataloader_idx: int) -> str:

@@ -2,19 +2,22 @@
 
 import numpy as np
 
-from lightning_dufp.review.identity import ClassMap, same_pool
-from lightning_dufp.review.records import Draw, Event, Handout, Ints, Origin
+from lightning_dufp.review.classes import GONE, Classes
+from lightning_dufp.review.identity import same_pool
+from lightning_dufp.review.records import Draw, Event, Handout, Ints, Origin, Record
 from lightning_dufp.review.store import Transaction
 
 
 class Ledger:
-    """Classes are numbered as ``origin`` numbers them.
+    """Labels are numbered as ``classes`` numbers them.
 
     Attributes:
         labels: By pool position, with -1 for none.
         arrivals: For each labelled position, oldest first, the source of the label that it got when it had none.
-        events: The history, oldest first. A class that the ranking lacks is -1.
-        orphans: The positions whose label is such a class.
+        events: The history, oldest first. A label that cannot be matched with a class is -1.
+        records: The same as it is stored, each with the ranking whose class numbers it uses.
+        latest: Each position's newest record.
+        maps: For each of those rankings, by its number in the store, what its classes mean now.
     """
 
     def __init__(self, origin: Origin, classes: int | None) -> None:
@@ -23,14 +26,13 @@ class Ledger:
 
     def _forget(self, origins: dict[int, Origin]) -> None:
         self._origins = origins
-        self._maps = {
-            number: ClassMap(origins[number].class_names, self._origin.class_names, self._classes)
-            for number in same_pool(self._origin, origins)
-        }
+        self.classes = Classes(self._origin, self._classes)
+        self.maps = {number: self.classes.map_of(origins[number]) for number in same_pool(self._origin, origins)}
         self._last_read: dict[str, tuple[int, str | None]] = {"labels": (0, None), "draws": (0, None)}
         self.labels: Ints = np.full(self._origin.positions, -1, np.int64)
         self.arrivals: dict[int, str] = {}
-        self.orphans: set[int] = set()
+        self.records: list[Record] = []
+        self.latest: dict[int, Record] = {}
         self.events: list[Event] = []
         self.draws: list[Draw] = []
         self.handouts: list[Handout] = []
@@ -45,25 +47,30 @@ class Ledger:
             self._forget(origins)
             rows = store.events()
         # A record that was carried over twice has the same time.
-        ours = {(e.time, e.position): (owner, e) for _, owner, e in rows if owner in self._maps}
+        ours = {(e.time, e.position): (owner, e) for _, owner, e in rows if owner in self.maps}
         for owner, event in sorted(ours.values(), key=lambda pair: pair[1].time):
-            self._apply(event if event.label is None else event._replace(label=self._maps[owner](event.label)))
+            self._apply(owner, event)
         draws = store.draws(self._last_read["draws"][0])
-        known = [*self.draws, *(draw for _, owner, draw in draws if owner in self._maps)]
+        known = [*self.draws, *(draw for _, owner, draw in draws if owner in self.maps)]
         self.draws = sorted({draw.time: draw for draw in known}.values(), key=lambda draw: draw.time)
-        self.handouts = [handout for _, owner, handout in store.handouts() if owner in self._maps]
+        self.handouts = [handout for _, owner, handout in store.handouts() if owner in self.maps]
         for table, read in (("labels", rows), ("draws", draws)):
             if read:
                 self._last_read[table] = (read[-1][0], read[-1][2].time)
 
-    def _apply(self, event: Event) -> None:
+    def _apply(self, owner: int, event: Event) -> None:
+        self.records.append(record := (self._origins[owner], event))
+        self.latest[event.position] = record
+        if event.label is not None:
+            label = self.maps[owner](event.label)
+            label = self.classes.beyond(self._origins[owner], event.label) if label == GONE else max(label, -1)
+            event = event._replace(label=label)
         self.events.append(event)
         self.labels[event.position] = -1 if event.label is None else event.label
         if self.labels[event.position] < 0:
             self.arrivals.pop(event.position, None)
         else:
             self.arrivals.setdefault(event.position, event.source)
-        (self.orphans.add if event.label == -1 else self.orphans.discard)(event.position)
 
     @property
     def labelled(self) -> Ints:

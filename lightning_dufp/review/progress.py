@@ -50,7 +50,7 @@ class Progress:
         return asdict(self) | {"estimate": self.estimate and self.estimate.to_dict(), "caveats": self.caveats}
 
 
-def progress_of(ledger: Ledger, hints: Hints, estimate: Estimate | None, note: str) -> Progress:
+def progress_of(ledger: Ledger, hints: Hints, estimate: Estimate | None, note: str, pending: int) -> Progress:
     rows = ledger.labelled
     labels, predictions = ledger.labels[rows], hints.prediction[rows]
     fault = labels != predictions
@@ -64,7 +64,7 @@ def progress_of(ledger: Ledger, hints: Hints, estimate: Estimate | None, note: s
         recent_hit_rate=float(recent.mean()) if len(recent) else None,
         confused=[(*pair, count) for pair, count in pairs.most_common()],
         found=fault.cumsum().tolist(),
-        pending=len(ledger.pending),
+        pending=pending,
         estimate=estimate,
         note=note,
     )

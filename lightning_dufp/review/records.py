@@ -41,6 +41,9 @@ class Event(NamedTuple):
     input_id: str | None
 
 
+Record = tuple[Origin, Event]
+
+
 @dataclass(frozen=True, eq=False)
 class Draw:
     """A random sample, with all that is needed to weigh it under any later ranking."""
@@ -49,8 +52,9 @@ class Draw:
     predictions: str  # A hash of the model's predictions then.
     positions: Ints  # In random order, so that the first few are a sample too.
     chances: Floats  # Each one's probability of being drawn.
-    excluded: Ints  # Those that had a label, and so could not be drawn.
+    excluded: Ints  # Those that could not be drawn: they had a label, or were next in line on the page.
     spread: float  # The expected standard error of one drawn input's estimate, in faults.
+    open_ended: bool = False  # The page draws ahead, so nobody has promised to label this one to its end.
 
     def repeats(self, other: "Draw") -> bool:
         """Whether the same seed gave the same draw again."""

@@ -26,7 +26,7 @@ _TABLES = {
         label INTEGER, source TEXT NOT NULL, input_id TEXT, UNIQUE (time, position, ranking)""",
     "draws": """ranking INTEGER NOT NULL REFERENCES rankings, time TEXT NOT NULL, predictions TEXT NOT NULL,
         positions TEXT NOT NULL, chances TEXT NOT NULL, excluded TEXT NOT NULL, spread REAL NOT NULL,
-        UNIQUE (time, ranking)""",
+        open_ended INTEGER NOT NULL, UNIQUE (time, ranking)""",
     "handouts": """ranking INTEGER NOT NULL REFERENCES rankings, time TEXT NOT NULL, predictions TEXT NOT NULL,
         UNIQUE (time, ranking)""",
 }
@@ -52,7 +52,7 @@ class Transaction:
 
     def draws(self, after: int = 0) -> list[tuple[int, int, Draw]]:
         found = []
-        for number, origin, time, predictions, *lists, spread in self._run(
+        for number, origin, time, predictions, *lists, spread, open_ended in self._run(
             "SELECT * FROM draws WHERE id > ? ORDER BY id", (after,)
         ):
             positions, chances, excluded = map(json.loads, lists)
@@ -63,6 +63,7 @@ class Transaction:
                 np.array(chances),
                 np.array(excluded, np.int64),
                 spread,
+                bool(open_ended),
             )
             found.append((number, origin, draw))
         return found
@@ -97,10 +98,11 @@ class Transaction:
                 draw.predictions,
                 *(json.dumps(part.tolist()) for part in (draw.positions, draw.chances, draw.excluded)),
                 draw.spread,
+                draw.open_ended,
             )
             for draw in draws
         )
-        for table, width, records in (("labels", 5, events), ("draws", 6, rows), ("handouts", 2, handouts)):
+        for table, width, records in (("labels", 5, events), ("draws", 7, rows), ("handouts", 2, handouts)):
             self._run_many(
                 f"INSERT INTO {table} VALUES (NULL, ?{', ?' * width}) ON CONFLICT DO NOTHING",
                 ((number, *record) for record in records),
@@ -115,7 +117,7 @@ class Store:
     """
 
     def __init__(self, path: Path | None = None) -> None:
-        self.path = path
+        self.path, self._seen = path, False
         self._memory = _connect(":memory:")
         _create(self._memory)
 
@@ -146,13 +148,12 @@ class Store:
     @contextmanager
     def _transaction(self, write: bool) -> Iterator[Transaction]:
         try:
-            if self.path is not None and (write or self.path.exists()):
-                if write:
-                    self.path.parent.mkdir(parents=True, exist_ok=True)
+            if self.path is not None and self._has_file(self.path, write):
                 with closing(_connect(self.path)) as connection, connection:
                     connection.execute("PRAGMA synchronous = EXTRA")
                     connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
                     if self._is_ready(connection, write):
+                        self._seen = True
                         yield Transaction(connection)
                         return
             with self._memory:  # For a file that is not there yet, this one stands in, and stays empty.
@@ -169,6 +170,17 @@ class Store:
                 f"{self.path} is damaged, or is not a label store ({error}). It was left as it is. Put a copy back, "
                 "or move it away to start anew."
             ) from None
+
+    def _has_file(self, path: Path, create: bool) -> bool:
+        """A new store in the place of one that was moved would split the labels."""
+        if path.exists():
+            return True
+        if self._seen or (create and not path.parent.is_dir()):
+            raise DuFPError(
+                f"{path if path.parent.is_dir() else path.parent} has been moved or deleted since this review was "
+                f"opened{', so nothing was stored' * create}. Put it back, or open the run again where it is now."
+            )
+        return create
 
     def _is_ready(self, connection: sqlite3.Connection, create: bool) -> bool:
         if connection.execute("SELECT count(*) FROM sqlite_master").fetchone()[0] == 0:

@@ -39,6 +39,11 @@ def folded(text: str) -> str:
     return tidy(text).casefold()
 
 
+def squeezed(name: str) -> str:
+    """One spelling for `lead_time`, `Lead Time` and `leadTime`."""
+    return re.sub(r"[ _.-]", "", folded(name))
+
+
 def bare_number(cell: str) -> str:
     """A number's cell without what keeps it as text, and with a plain minus."""
     text = unprotect(tidy(cell)).replace("\u2212", "-")
@@ -53,3 +58,9 @@ def whole_numbers(cell: str) -> list[int]:
     if _GROUPED.fullmatch(text):
         found.add(int(re.sub(r"\D", "", re.sub(r"[.,]0{1,2}$", "", text))))
     return sorted(found)
+
+
+def as_number(text: str) -> str:
+    """One spelling for each whole number. Other text is only folded."""
+    numbers = whole_numbers(text)
+    return str(numbers[0]) if len(numbers) == 1 else folded(text)

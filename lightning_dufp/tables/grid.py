@@ -2,10 +2,12 @@
 
 import csv
 import io
+import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import chain, islice
+from typing import Any
 
 from lightning_dufp.errors import DuFPError, missing_extra
 from lightning_dufp.files import PathLike
@@ -130,6 +132,14 @@ def cell_text(value: object) -> str:
     return "" if value is None else str(int(value) if isinstance(value, float) and value.is_integer() else value)
 
 
+def _shown(result: Any, source: Any, uncomputed: bool) -> str:
+    """A formula that no spreadsheet has worked out stays a formula. Programs store nothing, or 0, for its result."""
+    has_none = result.value is None and result.data_type == "n"
+    if source.data_type == "f" and (has_none or (uncomputed and result.value == 0)):
+        return str(getattr(source.value, "text", source.value))
+    return cell_text(result.value)
+
+
 def _workbook_grids(data: bytes, path: PathLike, is_header: IsHeader) -> list[Grid]:
     import zipfile
 
@@ -138,12 +148,22 @@ def _workbook_grids(data: bytes, path: PathLike, is_header: IsHeader) -> list[Gr
     except ImportError:
         raise missing_extra("An xlsx file", "tables") from None
     try:
-        if sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist()) > _MAX_UNZIPPED:
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        if sum(entry.file_size for entry in archive.infolist()) > _MAX_UNZIPPED:
             raise DuFPError(f"{path} unpacks to more than the limit of {_MAX_UNZIPPED // 10**6} MB. Save it as CSV.")
+        parts = [archive.read(name) for name in archive.namelist() if re.search(r"(workbook|sheets/[^/]+)\.xml$", name)]
+        has_formulas = any(re.search(rb"<(\w+:)?f[ >/]", part) for part in parts)
+        uncomputed = any(b'fullCalcOnLoad="1"' in part for part in parts)
+        books = [
+            openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=results).worksheets
+            for results in (True, False)[: 1 + has_formulas]
+        ]
         grids = []
-        for sheet in openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets:
-            sheet.reset_dimensions()  # Some programs record a wrong size.
-            rows = (list(map(cell_text, row)) for row in sheet.iter_rows(values_only=True))
+        for views in zip(*books, strict=True):
+            for view in views:
+                view.reset_dimensions()  # Some programs record a wrong size.
+            lines = zip(*(view.iter_rows() for view in views), strict=True)
+            rows = ([_shown(pair[0], pair[-1], uncomputed) for pair in zip(*line, strict=True)] for line in lines)
             if found := _header(enumerate(rows, 1), is_header):
                 grids.append(_grid(*found, path, is_csv=False))
     except DuFPError:

@@ -1,5 +1,6 @@
 """The commands on a run's folder."""
 
+import errno
 import json
 import shlex
 import uuid
@@ -13,6 +14,7 @@ import torch
 from PIL import Image
 
 from lightning_dufp import DuFP, Review, files
+from lightning_dufp.cli import main
 from lightning_dufp.ranking.sketch import sketch_rows
 from lightning_dufp.ranking.sketch_file import write_sketch
 from lightning_dufp.reporting.previews import Previews
@@ -60,7 +62,8 @@ def test_rounds_of_picks(command, place, tmp_path, monkeypatch):
 
     command(f"report {run} -o '{folder}/report.html'")
     assert TEXTS[second[0]] in files.read_bytes(f"{folder}/report.html").decode()
-    assert "add" in command(f"report {run} --labels sheet.csv", 1)
+    command(f"report {run} --labels sheet.csv")
+    assert "<dd>70</dd>" in Path("report.html").read_text(encoding="utf-8")
     command(f"copy-back {run}")
     assert files.is_file(f"{folder}/labels.sqlite")
 
@@ -85,9 +88,16 @@ def test_the_estimate(command):
     assert f"{found['accuracy']:.1%}" in command("estimate run")
 
 
-def test_a_refused_output_draws_nothing(command):
+def test_a_refused_output_draws_nothing(command, monkeypatch):
     make_run("run")
     command("select run --random -o run/ranking.csv", 1)
+    assert "is a file, not a folder" in command("select run --random -o run/ranking.csv/draw.csv", 1)
+
+    def full(_, path):
+        raise OSError(errno.ENOSPC, "No space left on device", str(path))
+
+    monkeypatch.setattr("lightning_dufp.labelling.writing._write_csv", full)
+    assert "cannot be used (no space left on device)" in command("select run --random", 1)
     assert not len(Review.open("run").pending)
 
 
@@ -100,6 +110,27 @@ def test_a_bad_sheet_adds_nothing_and_a_changed_label_is_told(command):
     command("add run good.csv")
     Path("good.csv").write_text("index,label\n1,dog\n")
     assert "input 1 from 'cat' to 'dog'" in command("add run good.csv")
+    Path("good.csv").write_text("index,label\n1,cat\n2,ant\n")
+    assert "Kept 1 later correction" in command("add run good.csv")
+    assert Review.open("run").labels[1:3].tolist() == [3, 0]
+    assert "from 'dog' to 'cat'" in command("add run good.csv --replace")
+
+
+def test_copying_does_not_advise_itself_and_takes_new_names(command):
+    Review.open(make_run("run")).add([0, 1], ["ant", "dog"])
+    make_run("run", replace(RANKING, pool_id="transformed"))
+    assert "Copied 2 labels" in command("add run --from run")
+    assert not command.warnings
+    swapped = replace(RANKING, pool_id="transformed", prediction=3 - RANKING.prediction, class_names=list("wxyz"))
+    make_run("run", swapped)
+    assert "Copied 2 labels" in command("add run --class ant=z --class dog=w")
+    assert Review.open("run").labels[:2].tolist() == [3, 0]
+
+
+def test_a_share_above_all_is_refused_in_the_commands_words(capsys):
+    with pytest.raises(SystemExit):
+        main(["select", "run", "-n", "200%"])
+    assert "up to 100%" in capsys.readouterr().err
 
 
 def test_other_pools_and_other_runs(command):
@@ -115,13 +146,26 @@ def test_other_pools_and_other_runs(command):
     assert "Copied 5" in command("add retrained --from run")
 
 
-def test_a_ranking_alone_says_that_it_leaves_the_store_out(command):
-    Review.open(make_run("run")).add(RANKING.top(3), TRUTH[RANKING.top(3)])
+def test_a_rankings_file_stands_for_its_run(command):
+    (review := Review.open(make_run("run"))).add(RANKING.top(3), TRUTH[RANKING.top(3)])
     command("select run/ranking.csv -n 3")
-    assert "are not used" in command.warnings
-    assert fill("sheet.csv", TRUTH) == RANKING.top(3).tolist()
+    assert fill("sheet.csv", TRUTH) == review.next(3).tolist()
+    assert "Labelled: 3 of" in command("evaluate run/ranking.csv")
+    assert "Labelled: 6 of" in command("evaluate run/ranking.csv sheet.csv")
     command("report run/ranking.csv")
-    assert TEXTS[RANKING.order[0]] in Path("report.html").read_text(encoding="utf-8")
+    assert all(
+        part in Path("report.html").read_text(encoding="utf-8") for part in ("<dd>3</dd>", TEXTS[review.next(1)])
+    )
+
+
+def test_texts_go_by_their_ids_or_are_checked_against_the_previews(command):
+    make_run("run", replace(RANKING, ids=[f"s{row}" for row in range(400)]))
+    Path("pool.csv").write_text("id,body\n" + "".join(f"s{row},{TEXTS[row]}\n" for row in reversed(range(400))))
+    Path("pool.txt").write_text("\n".join(["The reviews", *TEXTS[:-1]]))
+    for option in ("--pool", "--texts"):
+        command(f"select run {option} pool.csv:body")
+        assert all(row["text"] == f"text {row['id'][1:]}." for row in rows_of("sheet.csv"))
+        assert "not in the order" in command(f"select run {option} pool.txt", 1)
 
 
 def test_stored_pictures_reach_the_workbook(command):

@@ -175,6 +175,21 @@ def test_words_for_no_label(tmp_path, ranking, word):
     assert read(tmp_path, CLEAN + f"5,0,{word}\n1,0,{word}\n", ranking) == WANT
 
 
+def test_a_sheet_of_skips_says_so(tmp_path, ranking):
+    with pytest.warns(DuFPWarning, match=r"'[?]' and the like mean that an input was skipped"):
+        read(tmp_path, "index,label\n1,?\n", ranking)
+
+
+@pytest.mark.parametrize("row", [[1, "=A2"], ["=0+1", "bag"]])
+def test_a_formula_with_no_result_is_not_passed_over(tmp_path, ranking, row):
+    book = openpyxl.Workbook()
+    for cells in (["index", "label", "note"], [0, "bag", "=1+2"], row):
+        book.active.append(cells)
+    book.save(tmp_path / "sheet.xlsx")
+    with pytest.raises(DuFPError, match=r"line 3: the (label '=A2'.*formula|index '=0)"):
+        read_labels(tmp_path / "sheet.xlsx", ranking)
+
+
 def test_a_class_may_be_called_skip(tmp_path):
     ranking = make_ranking(4, class_names=["play", "Skip", "?", "none"])
     assert read(tmp_path, "index,label\n0,skip\n1,?\n2,unsure\n3,None\n", ranking) == [1, 2, -1, 3]

@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import replace
 
+import pandas as pd
 import pytest
 import torch
 
@@ -83,6 +84,37 @@ def test_ids_show_the_pool_unless_they_only_count(sheet):
     assert count(sheet(*ranked(ids=names)), ranked(pool=5, ids=names)[0]) == 40
     with pytest.raises(DuFPError, match="not counted"):
         read_labels(sheet(*ranked(ids=list(range(400)))), ranked(pool=5, ids=list(range(400)))[0])
+
+
+@pytest.mark.parametrize("model", [0, 1])
+@pytest.mark.parametrize("without", [(), ("rank", "prediction", "rival")], ids=["picks", "a draw"])
+@pytest.mark.parametrize("change", [lambda column: range(len(column)), sorted, lambda column: column + 1])
+def test_an_index_column_that_was_changed_alone_is_refused(sheet, change, without, model):
+    table = pd.read_csv(path := sheet(*ranked(pool_id="a"), without=without))
+    ranking = ranked(model=model, pool_id="a")[0]
+    table.sort_values("label").to_csv(path, index=False)
+    assert count(path, ranking) == 40
+    table.assign(index=change(table["index"])).to_csv(path, index=False)
+    with pytest.raises(DuFPError, match="renumbered, or sorted"):
+        read_labels(path, ranking)
+
+
+@pytest.mark.parametrize("column", ["rank", "pool", "prediction"])
+def test_one_other_column_may_have_been_changed(sheet, column):
+    ranking, truth = ranked()
+    table = pd.read_csv(path := sheet(ranking, truth))
+    table.assign(**{column: table[column].to_numpy()[::-1]}).to_csv(path, index=False)
+    assert count(path, ranking) == 40
+
+
+def test_numbers_are_refused_once_the_classes_have_changed(sheet):
+    ranking, truth = ranked(pool_id="a")
+    path, turned = sheet(ranking, truth), replace(ranking, class_names=ranking.class_names[::-1])
+    assert count(path, turned) == 40
+    pd.read_csv(path).assign(label=1).to_csv(path, index=False)
+    assert count(path, ranking) == 40
+    with pytest.raises(DuFPError, match="classes have changed"):
+        read_labels(path, turned)
 
 
 def test_rows_of_another_pool_pasted_in(sheet):

@@ -51,6 +51,8 @@ def test_real_exports(name):
     "edit",
     [
         lambda table: table.assign(label=""),  # A CSV sheet was imported as the tasks.
+        lambda table: table.assign(label="").rename(columns=lambda name: name.replace("_", " ").title()),
+        lambda table: table.rename(columns={"choice": "kind"}).rename(columns=lambda name: name.replace("_", "")),
         lambda table: table.assign(label="007", source="web"),
         lambda table: table.rename(columns={"choice": "sentiment"}),
         lambda table: table.rename(columns={"choice": "label"}).assign(_data_label="007"),

@@ -93,6 +93,23 @@ def test_given_texts_must_be_in_the_order_of_the_stored_ones(tmp_path):
     assert (translated[1], stored_reference[1]) == ("B", "t")
 
 
+@pytest.mark.parametrize("pool", [torch.randn(5, 200), torch.randint(10**9, (5, 3)), torch.rand(5, 9).bfloat16()])
+def test_rows_of_numbers_are_kept_as_numbers(tmp_path, pool):
+    kept, _ = save_and_load(tmp_path, backwards(5), torch.utils.data.TensorDataset(pool, torch.zeros(5)))
+    assert [kept.content(row) for row in range(5)] == [Previews(pool).content(row) for row in range(5)]
+    assert (tmp_path / "previews.safetensors").stat().st_size < 4000
+
+
+@pytest.mark.parametrize("shape", [(40, 6), (40, 8, 8)])
+def test_given_arrays_must_be_in_the_order_of_the_stored_ones(tmp_path, shape):
+    ranking, pool = backwards(40), np.random.default_rng(0).random(shape)
+    save_and_load(tmp_path, ranking, pool)
+    given_or_stored(ranking, pool, None, None, tmp_path)
+    given_or_stored(ranking, pool**2, None, None, tmp_path)
+    with pytest.raises(DuFPError, match="not in the order"):
+        given_or_stored(ranking, pool[::-1], None, None, tmp_path)
+
+
 def test_a_cloud_folder(tmp_path):
     folder = f"memory://{tmp_path.name}/run"
     save_previews(backwards(4), f"{folder}/previews_1.safetensors", Previews(KINDS), Previews(list("abcdefgh")))

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from lightning_dufp import DuFPCallback, DuFPError, DuFPWarning, Review
-from tests.review.pools import NAMES, label, opened, pool, retrained
+from tests.review.pools import label, opened, pool, retrained
 from tests.toys import POOL, VAL, Net, fit, loader, make_trainer
 
 pytestmark = pytest.mark.filterwarnings("error::lightning_dufp.DuFPWarning")
@@ -62,16 +62,6 @@ def test_a_ranking_with_no_hash_is_known_by_its_order(tmp_path):
     assert opened(tmp_path, retrained(ranking, pool_id="a")).labels.equal(hashed.labels)
 
 
-def test_classes_are_followed_by_name(tmp_path):
-    ranking, labels = labelled(tmp_path, pool_id="a", class_names=NAMES)
-    turned = opened(tmp_path, replace(ranking, class_names=NAMES[::-1])).labels
-    assert turned.equal(torch.where(labels < 0, -1, 3 - labels))
-    assert opened(tmp_path, replace(ranking, class_names=["Cat", *NAMES[1:]])).labels.equal(labels)
-    with pytest.warns(DuFPWarning, match="classes that this ranking does not have"):
-        fewer = opened(tmp_path, replace(ranking, class_names=[*NAMES[1:], "yak"]))
-    assert fewer.labels.equal((labels - 1).clamp_min(-1))
-
-
 def test_carrying_over_to_another_hash_keeps_labels_and_draws(tmp_path):
     ranking, labels = labelled(tmp_path, pool_id="a")
     before = Review.open(tmp_path).estimate()
@@ -89,6 +79,31 @@ def test_carrying_over_refuses_other_inputs(tmp_path):
     with pytest.raises(DuFPError, match="little more than chance"):
         review.carry_over()
     assert review.carry_over(force=True) == 40
+
+
+@pytest.mark.parametrize("size", [652, 5000])
+@pytest.mark.parametrize("errors", [0, 0.2])
+def test_carrying_over_refuses_a_shifted_pool_that_is_sorted_by_class(tmp_path, size, errors):
+    ranking, _ = pool(size)
+    slips = torch.rand(size, generator=torch.Generator().manual_seed(0)) < errors
+    ranking = replace(ranking, prediction=(torch.arange(size) * 4 // size + slips) % 4, pool_id="a")
+    opened(tmp_path / "old", ranking).add([3], [1])
+    moved = ranking.prediction.roll(10)
+    with pytest.raises(DuFPError, match=r"moved by|more than chance"):
+        opened(tmp_path / "new", replace(ranking, prediction=moved, pool_id="b")).carry_over(tmp_path / "old")
+    if errors:
+        anew = (ranking.prediction + (slips.roll(1) & slips.roll(2))) % 4
+        assert (
+            opened(tmp_path / "new", replace(ranking, prediction=anew, pool_id="c")).carry_over(tmp_path / "old") == 1
+        )
+    assert opened(tmp_path / "same", replace(ranking, pool_id="d")).carry_over(tmp_path / "old") == 1
+
+
+def test_carrying_over_refuses_a_pool_whose_end_is_shifted(tmp_path):
+    ranking, _ = labelled(tmp_path, pool_id="a")
+    rows = [*range(300), *range(301, 400), 300]
+    with pytest.raises(DuFPError, match="moved by 1 position"):
+        opened_apart(tmp_path, replace(ranking, prediction=ranking.prediction[rows], pool_id="b")).carry_over()
 
 
 def test_carrying_over_by_id_follows_a_new_order(tmp_path):

@@ -6,10 +6,11 @@ from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
-from lightning_dufp import DuFPError, Review
+from lightning_dufp import DuFPError, DuFPWarning, Review
 from tests.conftest import ROOT
 from tests.review.pools import NAMES, label, opened, pool
 
@@ -74,6 +75,9 @@ def test_changes_and_withdrawals_stay_in_the_history(tmp_path):
         ([1, 2], ["cat", "dogg"], "Did you mean 'dog'"),
         ([1, 2], [0], "2 positions and 1 labels"),
         ([1, 1], [0, 1], "position 1 is given twice"),
+        ([1], pd.DataFrame({0: [3], 1: [2]}), "label .3, 2."),
+        ([1, 2], pd.Series([0, 1], [2, 1]), "pandas index"),
+        (pd.Series([1, 2]), pd.Series([0, 1], [1, 0]), "pandas index"),
     ],
 )
 def test_one_bad_value_stores_nothing(tmp_path, positions, labels, named):
@@ -82,6 +86,52 @@ def test_one_bad_value_stores_nothing(tmp_path, positions, labels, named):
     with pytest.raises(DuFPError, match=named):
         opened(tmp_path, ranking).add(positions, labels)
     assert Review.open(tmp_path).history() == []
+
+
+def test_a_data_frame_gives_its_values():
+    review = Review(pool(class_names=NAMES)[0])
+    review.add(pd.DataFrame([77]), pd.DataFrame([3]))
+    frame = pd.DataFrame({"at": [1, 0], "label": ["fox", "dog"]}).sample(frac=1, random_state=0)
+    review.add(frame["at"], frame[["label"]])
+    assert sorted(entry[:2] for entry in review.history()) == [(0, 1), (1, 2), (77, 3)]
+
+
+@pytest.mark.filterwarnings("error::lightning_dufp.DuFPWarning")
+def test_a_number_that_is_also_a_name_is_told():
+    review = Review(pool(class_names=list("1234"))[0])
+    with pytest.warns(DuFPWarning, match="class number 1, which is named '2'"):
+        review.add([0], [1])
+    review.add([1], ["1"])
+    review.add([2], torch.tensor([1]))
+    review.add([3, 4], [0, 1])
+    assert review.labels[:5].tolist() == [1, 0, 1, 0, 1]
+    with pytest.raises(DuFPError, match="give that text"):
+        review.add([0], [4])
+
+
+@pytest.mark.parametrize("labelled", [False, True])
+def test_a_moved_folder_is_not_made_again(tmp_path, labelled):
+    review = opened(tmp_path / "old", pool()[0])
+    review.add([1] * labelled, [1] * labelled)
+    (tmp_path / "old").rename(tmp_path / "new")
+    with pytest.raises(DuFPError, match="moved or deleted"):
+        review.add(2, 2)
+    assert not (tmp_path / "old").exists()
+    if labelled:
+        (tmp_path / "old").mkdir()  # As the next run would.
+        with pytest.raises(DuFPError, match="moved or deleted"):
+            review.next(1)
+        (tmp_path / "old").rmdir()
+    (tmp_path / "new").rename(tmp_path / "old")
+    review.add(2, 2)
+    assert review.progress().labelled == 1 + labelled
+
+
+def test_only_a_path_is_opened():
+    review = Review(pool()[0])
+    for use in (lambda: Review.open(review.ranking), lambda: review.carry_over(review)):
+        with pytest.raises(DuFPError, match="path of its folder"):
+            use()
 
 
 def test_processes_and_threads_add_at_once(tmp_path):

@@ -4,12 +4,14 @@ import hashlib
 import os
 import threading
 from collections import Counter
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
 
 from lightning_dufp.errors import DuFPError
 from lightning_dufp.labelling.page.cards import Cards, Json
+from lightning_dufp.labelling.stamp import Stamp
 from lightning_dufp.ranking.digest import ranking_digest
 from lightning_dufp.ranking.table import RankingTable
 from lightning_dufp.reporting.previews import Convert
@@ -19,12 +21,17 @@ from lightning_dufp.review.session import Session
 _SIDE = 768
 _MAX_CARDS = 64
 _DRAW = 25
+_MAX_AGE = 10**12  # Milliseconds.
 _PAIRS, _CURVE_POINTS = 6, 120
 _NOT_STORED = (
     "The run's folder holds none for it. Start the page with `--pool FILE`, a list of the pool's texts, image paths "
     "or images, or from Python with `review.serve(dataset)`."
 )
 _NOT_SHOWN = "Pass `preview=` to `review.serve`: a function from an item of your data set to an image or a text."
+_ONLY_NUMBERS = (
+    "These are the numbers that the model read. If they stand for a text or a picture, show it with `preview=`, in the "
+    "callback or in `review.serve`, or with `--pool FILE`."
+)
 
 
 def _class_names(ranking: RankingTable) -> list[str]:
@@ -68,29 +75,53 @@ class Api:
             "folder": review.folder,
             "lasting": review.store_path is not None,
             "cure": self._cure,
+            "numbers": _ONLY_NUMBERS,
+            "stamp": str(Stamp.of(review.ranking)),
         }
 
     def store(self, request: Json) -> Json:
-        """Apply one change, once, however many tabs send it. It is in the store before this returns."""
+        """Apply one change, once, however many tabs send it. It is in the store before this returns.
+
+        The reply has the labels that the change found, which an undo needs, and those of them that differ from it.
+        """
         source, change = self._source(request), str(request.get("id"))
         positions, labels = _numbers(request, "positions", self._size), _numbers(request, "labels", len(self._names))
         if len(positions) != len(labels) or "id" not in request:
             raise DuFPError("A change needs an id, and one label for each position.")
+        if type(age := request.get("age", 0)) is not int or not 0 <= age < _MAX_AGE:
+            raise DuFPError("`age` must be the milliseconds since the key was pressed.")
+        given = dict(zip(positions, labels, strict=True))
+        passive = _numbers({"passive": []} | request, "passive", self._size)
         with self._storing:
+            if "undoes" in request:
+                if change not in self._replaced:
+                    self._undo(given, self._earlier(request), source)
+                    self._replaced[change] = {}
+                return {}
             if change not in self._replaced:
-                found = dict(zip(positions, self._review.labels[positions].tolist(), strict=True))
-                if "undoes" in request:
-                    # What someone else has changed since then is theirs.
-                    ours = [p for p, label in zip(positions, labels, strict=True) if found[p] == label]
-                    self._restore(ours, self._replaced.get(str(request["undoes"]), {}), source)
-                else:
-                    self._review.add(positions, labels, source=source)
-                self._replaced[change] = found
-        return {}
+                self._replaced[change] = self._review.add_late(given, source, timedelta(milliseconds=age), passive)
+            found, now = self._replaced[change], self._review.labels
+        met = [(position, label) for position, label in found.items() if label >= 0]
+        clashes = [
+            {"position": position, "theirs": label, "kept": int(now[position]) != given.get(position)}
+            for position, label in met
+            if label != given.get(position)
+        ]
+        return {"found": met, "clashes": clashes}
 
-    def _restore(self, positions: list[int], earlier: dict[int, int], source: str) -> None:
-        if again := [position for position in positions if earlier.get(position, -1) >= 0]:
-            self._review.add(again, [earlier[position] for position in again], source=source)
+    def _earlier(self, undo: Json) -> dict[int, int]:
+        """What the undone change found. After a restart, only the browser remembers."""
+        if (found := self._replaced.get(str(undo["undoes"]))) is not None:
+            return found
+        request = {"had": [], "earlier": []} | undo
+        had, earlier = _numbers(request, "had", self._size), _numbers(request, "earlier", len(self._names))
+        return dict(zip(had, earlier, strict=False))
+
+    def _undo(self, given: dict[int, int], earlier: dict[int, int], source: str) -> None:
+        now = self._review.labels
+        positions = [position for position, label in given.items() if now[position] == label]  # Others are not ours.
+        again = {position: earlier[position] for position in positions if earlier.get(position, -1) >= 0}
+        self._review.put(again, source)
         if fresh := [position for position in positions if position not in again]:
             self._review.withdraw(fresh)
 
@@ -116,19 +147,16 @@ class Api:
             raise DuFPError("`source` must be pick or draw.")
         return str(source)
 
-    def _unlabelled(self) -> int:
-        return int((self._review.labels[self._review.ranking.order] < 0).sum())
-
     def _picks(self, count: int, without: set[int]) -> list[int]:
         picks = self._review.next(min(count + len(without), len(self._review.ranking)))
         return [position for position in picks.tolist() if position not in without]
 
     def _draws(self, count: int, without: set[int]) -> list[int]:
         with self._drawing:
-            pending = self._review.pending.tolist()
-            if len(set(pending) - without) < count and (more := min(_DRAW, self._unlabelled() - len(pending))) > 0:
-                self._review.sample(more)
-                pending = self._review.pending.tolist()
+            pending = self._review.drawn.tolist()
+            if len(set(pending) - without) < count:
+                self._review.sample(_DRAW, open_ended=True)
+                pending = self._review.drawn.tolist()
         return [position for position in pending if position not in without]
 
     def _progress(self) -> Json:

@@ -6,13 +6,14 @@ import re
 import shlex
 import sqlite3
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 from PIL import Image
 
-from lightning_dufp import DuFPCallback, Review, read_labels
+from lightning_dufp import DuFPCallback, DuFPError, Review, read_labels
 from lightning_dufp.labelling.page.api import Api
 from tests.toys import POOL, TRAIN, Net, fit, loader, make_trainer
 
@@ -149,6 +150,8 @@ def test_texts_survive_a_killed_server(make_run, command, visit):
     download.value.save_as(sheet := f"{review.folder}/unsaved.csv")
     labels = read_labels([sheet], review.ranking)
     assert {int(p): int(labels[p]) for p in (labels >= 0).nonzero()} == dict(list(pressed.items())[1:])
+    with pytest.raises(DuFPError, match="not counted"):
+        read_labels([sheet], replace(review.ranking, score=-review.ranking.score, confidence=None))
 
     visit(command(review.folder, "--port", 0)[1]).settles_at(3)
     assert stored(review) == pressed
@@ -165,7 +168,7 @@ def test_a_label_that_the_store_refuses_outlives_its_tab(make_run, serve, visit,
     review = make_run()
     tab = visit(url := serve(review).url)
     with monkeypatch.context() as patch:
-        patch.setattr("lightning_dufp.review.session.Session.add", full)
+        patch.setattr("lightning_dufp.review.session.Session.add_late", full)
         position = tab.press("Enter", typed="cat")
         expect(tab.page.locator("#problem")).to_contain_text(re.compile("1 label could not be saved.*disk is full"))
         tab.page.close()
@@ -206,6 +209,40 @@ def test_the_grid_saves_many_at_once(make_run, serve, visit):
     assert tab.tiles() == tiles
 
 
+def test_the_grid_takes_no_second_enter_and_leaves_others_labels(make_run, serve, visit):
+    review = make_run()
+    tab = visit(serve(review).url + "#grid")
+    tiles, predicted = tab.tiles(), review.ranking.prediction
+    theirs = {position: int(predicted[position] + 2) % 4 for position in tiles[1:3]}
+    review.add(list(theirs), list(theirs.values()))
+    tab.page.evaluate(
+        "for (const _ of [1, 2]) document.body.dispatchEvent(new KeyboardEvent('keydown', ENTER))".replace(
+            "ENTER", "{key: 'Enter', bubbles: true}"
+        )
+    )
+    tab.settles_at(12)
+    assert stored(review) == {position: int(predicted[position]) for position in tiles} | theirs
+    expect(tab.page.locator("#clashes")).to_contain_text("2 inputs got another label elsewhere")
+    tab.page.wait_for_timeout(700)
+    tab.page.keyboard.press("Enter")
+    tab.settles_at(24)
+
+
+def test_a_waiting_label_does_not_replace_a_newer_one(make_run, serve, visit):
+    review = make_run()
+    tab = visit((server := serve(review)).url)
+    position = tab.position
+    server.close()
+    tab.press("Enter", typed="ant")
+    expect(tab.page.locator("#problem")).to_be_visible()
+    tab.page.close()
+    tab.page.context.new_page().wait_for_timeout(500)  # The press's time is known to within a request's delay.
+    review.add([position], ["dog"])
+    tab = visit(serve(review).url)
+    expect(tab.page.locator("#clashes")).to_contain_text(f"index {position} as “dog”. That holds")
+    assert [entry.label for entry in review.history(position)] == [0, 3]
+
+
 def test_random_draws_hide_the_prediction_and_narrow_the_interval(make_run, serve, visit):
     review = make_run()
     tab, widths = visit(serve(review).url + "#sample"), []
@@ -224,6 +261,7 @@ def test_random_draws_hide_the_prediction_and_narrow_the_interval(make_run, serv
         widths.append(high - low)
     assert widths[1] < widths[0]
     assert {entry.source for entry in review.history()} == {"draw"}
+    assert (review.estimate().note, len(review.pending)) == ("", 0)  # What was only loaded ahead is not owed.
     expect(tab.page.locator("#interval-chart polygon")).to_be_visible()
 
 
@@ -295,6 +333,17 @@ def test_other_inputs_show_their_values_or_the_way_to_a_preview(make_run, serve,
     position = tab.position
     assert tab.page.locator("#input dd").all_inner_texts() == [str(position), "Ulm"]
     expect(tab.page.locator("#saved")).to_contain_text("memory only")
+
+
+def test_bare_numbers_stay_whole_and_say_how_to_show_more(make_run, serve, visit):
+    review = make_run(-torch.rand(101, 20) / 1e3, -torch.rand(203, 20) / 1e7)
+    page = visit(serve(review).url).page
+    expect(page.locator("#input")).to_contain_text("preview=")
+    sizes = page.locator("dl.values dd").evaluate_all(
+        "all => all.map(e => [e.scrollWidth - e.clientWidth, e.offsetHeight])"
+    )
+    assert len(sizes) == 60
+    assert all(overflow <= 0 and height < 30 for overflow, height in sizes)
 
 
 def test_the_end_of_the_pool(make_run, serve, visit):

@@ -96,6 +96,17 @@ def test_a_change_counts_once_and_undo_restores_what_it_replaced(make_run, serve
     assert review.labels[5:8].tolist() == [3, -1, 2]
 
 
+def test_an_undo_after_a_restart_restores_what_the_browser_remembers(make_run, serve):
+    review = make_run()
+    review.add([5], [3])
+    client = Client(serve(review).url)
+    reply = client.ask("/labels", **client.change(positions=[5, 6], labels=[1, 1]))
+    assert reply == {"found": [[5, 3]], "clashes": [{"position": 5, "theirs": 3, "kept": False}]}
+    undo = client.change(positions=[5, 6], labels=[1, 1], id="b", undoes="a", had=[5], earlier=[3])
+    Client(serve(review).url).ask("/labels", **undo)
+    assert review.labels[5:7].tolist() == [3, -1]
+
+
 def test_a_draw_is_sent_without_the_models_opinion_and_survives_a_restart(make_run, serve):
     review = make_run()
     reply = Client(serve(review).url).upcoming(source="draw")

@@ -6,10 +6,12 @@ const VIEWS = {
   sample: { source: "draw", size: 1, ahead: 8 },
 };
 const UNDO_STEPS = 200;
+const GLANCE_MS = 600; // A key that comes sooner after a screen was meant for the one before it.
 
 class App {
   constructor(link, run) {
     Object.assign(this, { link, run, memory: new Memory(run.key), problems: {}, loaded: false, presses: 0 });
+    this.clashes = [];
     this.outbox = new Outbox(this.memory);
     this.finder = new Finder(run.classes, (label) => this.choose(label));
     this.cards = { pick: new Map(), draw: new Map() };
@@ -46,17 +48,21 @@ class App {
     this.refresh();
   }
 
-  // With no positions, shows the first of the queue.
-  show(positions = []) {
+  // With no positions, shows the first of the queue. A `sudden` screen is one that takes no answer at once.
+  show(positions = [], sudden = false) {
     const passed = new Set(this.skipped);
     this.queue = [...new Set([...positions, ...this.queue])].filter((p) => !passed.has(p) && !this.answered.has(p));
     this.shown = positions.length ? positions : this.queue.slice(0, VIEWS[this.view].size);
-    Object.assign(this, { marks: new Map(), cursor: 0 });
+    Object.assign(this, { marks: new Map(), cursor: 0, drawnAt: sudden ? performance.now() : null });
     drawStage(this);
   }
 
   get ready() {
     return this.shown.length > 0 && this.shown.every((position) => this.card(position));
+  }
+
+  get unseen() {
+    return this.drawnAt !== null && performance.now() - this.drawnAt < GLANCE_MS;
   }
 
   // ---- Answering
@@ -88,20 +94,29 @@ class App {
     drawStage(this);
   }
 
+  // For a key or a click that takes the prediction or the rival, whatever they are.
+  agree(label) {
+    if (!this.unseen) this.choose(label);
+  }
+
   confirmGrid() {
-    if (this.ready) this.answer(this.shown.map((position) => this.mark(position)));
+    if (!this.ready || (this.unseen && !this.marks.size)) return;
+    this.answer(this.shown.map((position) => this.mark(position)));
+    if (byId("stage").getBoundingClientRect().top < 0) byId("stage").scrollIntoView();
   }
 
   answer(labels) {
     const step = { view: this.view, positions: this.shown, labels };
     const [given, passed] = this.split(step);
-    if (given.positions.length) step.id = this.outbox.put({ source: this.source, ...given });
+    const passive = this.view === "grid" ? given.positions.filter((position) => !this.marks.has(position)) : [];
+    step.passive = passive;
+    if (given.positions.length) step.id = this.outbox.put({ source: this.source, ...given, passive });
     for (const position of given.positions) this.answered.add(position);
     this.memory.set(`skipped:${this.source}`, [...this.skipped, ...passed]);
     this.memory.set("steps", [...this.memory.get("steps", []), step].slice(-UNDO_STEPS));
     this.tell(this.describe(step));
     this.finder.clear();
-    this.show();
+    this.show([], this.view === "grid");
   }
 
   undo() {
@@ -120,6 +135,7 @@ class App {
     this.tell(`Undone: ${this.describe(step)}`);
     this.open(step.view, step.positions);
     this.marks = new Map(step.positions.map((position, i) => [position, step.labels[i]]));
+    for (const position of step.passive ?? []) this.marks.delete(position);
     drawStage(this);
   }
 
@@ -166,7 +182,13 @@ class App {
     drawStatus(this);
     try {
       for (const change of this.outbox.changes) {
-        await this.link.ask("labels", { run: this.run.key, ...change });
+        const age = Math.max(0, Date.now() - parseInt(change.id));
+        const found = new Map(this.memory.get("found", []));
+        const met = found.get(change.undoes) ?? [];
+        const undone = { had: met.map(([position]) => position), earlier: met.map(([, label]) => label) };
+        const reply = await this.link.ask("labels", { run: this.run.key, ...change, age, ...undone });
+        if (reply.found?.length) this.memory.set("found", [...found.set(change.id, reply.found)].slice(-UNDO_STEPS));
+        if (reply.clashes?.length) drawClashes(this, (this.clashes = [...this.clashes, ...reply.clashes]));
         this.outbox.acknowledge(change);
       }
     } finally {
@@ -200,10 +222,12 @@ class App {
 
     // Only a reply that knows of every press can tell that something on the screen was labelled elsewhere.
     const current = presses === this.presses && shown === this.shown && unsaved.size === 0;
-    const left = this.shown.filter((position) => !(current && reply.labelled.includes(position)));
-    if (!left.length) return this.show();
+    // What is being typed, or has been marked, is meant for the input that is there now.
+    const busy = (position) => this.finder.active || this.marks.has(position);
+    const left = this.shown.filter((position) => !(current && reply.labelled.includes(position) && !busy(position)));
+    if (!left.length) return this.show([], this.shown.length > 0 || this.drawnAt !== null);
     const changed = left.length < this.shown.length || this.waiting;
-    if (left.length < this.shown.length) Object.assign(this, { shown: left, cursor: 0 });
+    if (left.length < this.shown.length) Object.assign(this, { shown: left, cursor: Math.max(0, left.indexOf(this.shown[this.cursor])) });
     if (changed) drawStage(this);
   }
 }

@@ -1,6 +1,7 @@
 // How an input looks: alone, beside its two classes, or as a tile of the grid.
 
 const BUTTONS_UP_TO = 20; // Classes. With more, typing is quicker than looking.
+const SHORT_VALUE = 16; // Characters. Up to here, a value stays on one line.
 
 // Pictures are decoded as they arrive, so that showing one costs nothing.
 function preload(card) {
@@ -21,9 +22,19 @@ function drawContent(content) {
     return html("blockquote", style, content.text || html("i", {}, "(an empty text)"));
   }
   const pair = ([name, value]) =>
-    html("div", { class: value.length > 16 ? "long" : "" }, html("dt", {}, name), html("dd", { dir: "auto" }, value));
-  return html("dl", { class: "values" }, content.values.map(pair));
+    html(
+      "div",
+      { class: value.length > SHORT_VALUE ? "long" : "" },
+      html("dt", {}, name),
+      html("dd", { dir: "auto" }, value),
+    );
+  const list = html("dl", { class: "values" }, content.values.map(pair));
+  const lengths = content.values.map(([, value]) => value.length).filter((length) => length <= SHORT_VALUE);
+  list.style.setProperty("--widest", `${Math.max(...lengths, hasNames(content) ? 10 : 3)}ch`);
+  return list;
 }
+
+const hasNames = (content) => content.values.some(([name]) => !/^(\d+|…)$/.test(name));
 
 const placeOf = (card) => [`index ${card.position}`, card.id !== null && [" · ", html("bdi", {}, card.id)]].flat();
 
@@ -40,6 +51,7 @@ function drawInput(card, run) {
     { id: "input", "data-position": card.position },
     html("div", { class: "content" }, card.content ? drawContent(card.content) : missing()),
     html("figcaption", {}, placeOf(card)),
+    card.content?.values && !hasNames(card.content) && html("p", { class: "note hint" }, run.numbers),
   );
 }
 

@@ -15,9 +15,9 @@ function actionsOf(app) {
     };
   }
   return {
-    Enter: () => app.choose(card?.predicted?.label),
-    ArrowLeft: () => app.choose(card?.predicted?.label),
-    ArrowRight: () => app.choose(card?.rival?.label),
+    Enter: () => app.agree(card?.predicted?.label),
+    ArrowLeft: () => app.agree(card?.predicted?.label),
+    ArrowRight: () => app.agree(card?.rival?.label),
     ArrowDown: () => app.choose(null),
     ArrowUp: () => app.undo(),
     " ": () => app.finder.search(true),
@@ -51,8 +51,10 @@ function downloadUnsaved(app) {
     // The server adds its number to a name that two classes share. A spreadsheet must not take a name for a formula.
     return name.endsWith(`(${label})`) ? String(label) : name.replace(/^(?=[=+\-@'\t\r])/, "'");
   };
-  const lines = rows.map(([position, label]) => `${position},"${cell(label).replaceAll('"', '""')}"\r\n`);
-  const sheet = new Blob(["\ufeffindex,label\r\n", ...lines], { type: "text/csv" });
+  const lines = rows.map(
+    ([position, label]) => `${position},${app.run.stamp}-${position},"${cell(label).replaceAll('"', '""')}"\r\n`,
+  );
+  const sheet = new Blob(["\ufeffindex,pool,label\r\n", ...lines], { type: "text/csv" });
   html("a", { href: URL.createObjectURL(sheet), download: "unsaved-labels.csv" }).click();
 }
 
@@ -74,6 +76,7 @@ function listen(app) {
   byId("undo").onclick = () => app.undo();
   byId("unskip").onclick = () => app.unskip();
   byId("download").onclick = () => downloadUnsaved(app);
+  byId("clashes-seen").onclick = () => drawClashes(app, (app.clashes = []));
   addEventListener("focus", () => app.save());
   addEventListener("storage", (event) => event.key?.includes(":change:") && !event.newValue && app.refresh());
   addEventListener("beforeunload", (event) => app.outbox.survivesClosing || event.preventDefault());

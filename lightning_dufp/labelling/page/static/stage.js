@@ -1,9 +1,11 @@
 // Puts the state of the loop on the screen.
 
 const INTERVAL_POINTS = 400;
+const CLASHES_SHOWN = 4;
 
 function drawStage(app) {
   const grid = app.view === "grid";
+  if (app.waiting && app.ready && app.drawnAt !== null) app.drawnAt = performance.now();
   app.waiting = !app.ready;
   byId("stage").replaceChildren(app.ready ? drawShown(app) : drawNothing(app));
   for (const tab of document.querySelectorAll("nav button"))
@@ -17,7 +19,7 @@ function drawStage(app) {
   byId("undo").lastChild.textContent = grid ? "Ctrl Z" : "↑";
   byId("unskip").hidden = !app.skipped.length;
   byId("unskip").textContent = `Bring back ${count(app.skipped.length)} skipped`;
-  const whose = { one: "Neither? Type a class", grid: "Type app tile's class", sample: "Type its class" }[app.view];
+  const whose = { one: "Neither? Type a class", grid: "Type this tile's class", sample: "Type its class" }[app.view];
   app.finder.input.placeholder = `${whose}…`;
   const hints = {
     one: [
@@ -37,7 +39,7 @@ function drawStage(app) {
 
 function drawShown(app) {
   const cards = app.shown.map((position) => app.card(position));
-  const choose = (label) => app.choose(label);
+  const choose = (label) => app.agree(label);
   if (app.view !== "grid") return (app.view === "one" ? drawSuspect : drawDraw)(cards[0], app.run, choose);
   const tile = (card, index) =>
     drawTile(card, app.mark(card.position), index === app.cursor, app.run, () => app.cycle(index));
@@ -61,6 +63,20 @@ function drawProgress(app, progress) {
   drawConfused(progress, app.run.classes);
 }
 
+// Somebody else labelled these inputs while they were on this screen, or while this browser's labels were waiting.
+function drawClashes(app, clashes) {
+  const sentence = (kept) => {
+    const some = clashes.filter((clash) => clash.kept === kept);
+    if (!some.length) return "";
+    const listed = some.slice(0, CLASHES_SHOWN).map((c) => `index ${c.position} as “${app.run.classes[c.theirs]}”`);
+    const which = `${listed.join(", ")}${some.length > CLASHES_SHOWN ? " and others" : ""}`;
+    const fate = kept ? "That holds, in place of yours." : "Yours is newer, and holds.";
+    return `${plural(some.length, "input")} got another label elsewhere: ${which}. ${fate} `;
+  };
+  byId("clashes-what").textContent = sentence(true) + sentence(false);
+  byId("clashes").hidden = !clashes.length;
+}
+
 function drawStatus(app) {
   const unsaved = app.outbox.labels.size;
   const problem = app.problems.save ?? app.problems.refresh;
@@ -70,7 +86,7 @@ function drawStatus(app) {
   byId("saved").textContent = { failed: `${count(unsaved)} not saved`, saving: "Saving…", saved: rest }[state];
   byId("problem").hidden = !problem;
   byId("download").hidden = !unsaved;
-  const keeper = app.outbox.survivesClosing ? "This browser keeps" : "Keep app tab open: it keeps";
+  const keeper = app.outbox.survivesClosing ? "This browser keeps" : "Keep this tab open: it keeps";
   const them = unsaved === 1 ? "it" : "them";
   const what = unsaved ? `${plural(unsaved, "label")} could not be saved. ${keeper} ${them}, and tries again.` : "";
   byId("problem-what").textContent = what;

@@ -59,7 +59,7 @@ def _is_compiled_function(value: object) -> bool:
 
 
 def eager_module(module: nn.Module) -> nn.Module:
-    return module._modules.get(_WRAPPED) or module
+    return cast(nn.Module, module._modules[_WRAPPED]) if _WRAPPED in module._modules else module
 
 
 def eager_function(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -4,11 +4,12 @@ import csv
 import gzip
 import runpy
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from lightning_dufp import Ranking
+from lightning_dufp import Ranking, Review
 from tests.conftest import ROOT
 from tests.tiny_text import WORDS, save_tiny_bert
 
@@ -54,10 +55,11 @@ def test_fashion(example, fashion):
 
 
 def test_labelling_rounds(example, fashion):
-    table = example("labelling_rounds.py", fashion, "--budget", 64, "--epochs", 2).splitlines()[-8:]
-    assert [line.split()[:2] for line in table] == [
-        [name, str(64 * n)] for name in ("DuFP", "random") for n in (1, 2, 3, 4)
-    ]
+    *table, before, after, where = example("labelling_rounds.py", fashion, "--budget", 130).splitlines()[-6:]
+    assert [int(line.split()[0]) for line in table] == [26, 52, 78]
+    assert "truly" in before
+    assert "truly" in after
+    assert Review.open(Path(where.split(" in ")[1]).parent).progress().labelled == 4 * 26
 
 
 def test_banking77(example, tmp_path):

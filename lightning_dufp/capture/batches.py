@@ -17,6 +17,7 @@ Getter = str | int | Callable[[Any], Any]
 LABEL_KEYS = ("label", "labels", "y", "target", "targets")
 NOT_A_CLASS = -3  # In place of a label that is soft, fractional or out of range.
 _SET_LABELS = "Set `labels=` to their key or place in the batch, or to a function of the batch."
+_CONVERT = "To convert them, set `labels=` to a function of the batch."
 
 
 def pick(batch: Any, getter: Getter) -> Any:
@@ -46,9 +47,12 @@ def _checked(value: Tensor, rows: int, classes: int) -> None:
     if value.ndim == 0 or len(value) != rows:
         raise DuFPError(
             f"The head saw {rows} rows, but the batch's labels have the shape {tuple(value.shape)}. "
-            f"The model must give one row for each input. If those are not the labels: {_SET_LABELS}"
+            f"The model must give one row for each input, or else those are not the labels. {_SET_LABELS}"
         )
-    require_in_range(as_labels(value), classes)
+    try:
+        require_in_range(as_labels(value), classes)
+    except DuFPError as error:
+        raise DuFPError(f"{error} {_CONVERT}") from None
     if value.ndim == 2 and value.shape[1] not in (1, classes):
         raise DuFPError(
             f"The one-hot labels are {value.shape[1]} wide, but the model has {classes} classes. {_SET_LABELS}"
@@ -153,7 +157,7 @@ def require_classes(labels: Tensor, classes: int) -> None:
     if count := int((labels == NOT_A_CLASS).sum()):
         raise DuFPError(
             f"{count:,} labels are out of range for a model with {classes} classes, or are soft or multi-label. "
-            f"Give one class from 0 to {classes - 1} for each input, and -1 where it is unknown."
+            f"Give one class from 0 to {classes - 1} for each input, and -1 where it is unknown. {_CONVERT}"
         )
 
 

@@ -2,15 +2,20 @@
 
 import hashlib
 import zlib
+from contextlib import suppress
 from functools import lru_cache
+from itertools import islice
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import Dataset
 
 from lightning_dufp.capture import trees
 
 _COLUMNS = 2048  # Wider inputs are sampled.
+_PARTS, _DEPTH = 32, 6
 
 
 @lru_cache(maxsize=1)
@@ -59,6 +64,25 @@ def _is_dense(leaf: object) -> bool:
     if not isinstance(leaf, Tensor) or leaf.is_nested or leaf.layout != torch.strided:
         return False
     return leaf.ndim > 0 and leaf.numel() > 0 and not (leaf.is_complex() or leaf.is_quantized)
+
+
+def label_mark(data: Any, depth: int = 0) -> int:
+    """Changes with the whole numbers that a data set holds in lists and arrays, as it does when labels are corrected.
+
+    No item is read, so it costs next to nothing.
+    """
+    if hasattr(data, "select_dtypes"):
+        data = data.select_dtypes("integer").to_numpy().ravel()
+    if isinstance(data, Tensor | np.ndarray):
+        is_flat = data.ndim == 1 or (data.ndim == 2 and data.shape[1] == 1)
+        with suppress(TypeError, RuntimeError):
+            return zlib.crc32(np.array(data.cpu() if isinstance(data, Tensor) else data).data) if is_flat else 0
+    if isinstance(data, list | tuple) and len(data) > _PARTS:  # Labels, or records such as (path, label).
+        rows = (row.values() if type(row) is dict else row if type(row) in (tuple, list) else (row,) for row in data)
+        return hash(tuple(x for row in rows for x in islice(row, _PARTS) if isinstance(x, int | str | np.integer)))
+    parts = data if isinstance(data, list | tuple) else data.values() if isinstance(data, dict) else ()
+    parts = vars(data).values() if isinstance(data, Dataset) or (not depth and hasattr(data, "__dict__")) else parts
+    return hash(tuple(label_mark(part, depth + 1) for part in islice(parts, _PARTS))) if depth < _DEPTH else 0
 
 
 def pool_id(positions: Tensor, digests: Tensor) -> str:

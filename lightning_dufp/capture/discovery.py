@@ -15,8 +15,8 @@ from lightning_dufp.arrays import two_sided
 from lightning_dufp.capture import earlier, trees
 from lightning_dufp.capture.explored import Explored, agreement, narrow, width
 from lightning_dufp.capture.extraction import SET_LAYER, NotRunError, numbers
-from lightning_dufp.capture.heads import distinct_inputs, find_heads
-from lightning_dufp.capture.logits import follows
+from lightning_dufp.capture.heads import Influence, distinct_inputs, find_heads
+from lightning_dufp.capture.logits import are_probabilities, follows, rounding
 from lightning_dufp.capture.recorder import Call, Seen, is_flat
 from lightning_dufp.capture.trees import Path
 from lightning_dufp.capture.wiring import Output, Request, Returned, Wiring
@@ -27,14 +27,16 @@ class NoHeadError(NotRunError):
     """Nothing that could be a classifier ran."""
 
 
-def discover(seen: Seen, request: Request, modules: Mapping[str, nn.Module], span: int) -> Wiring:
+def discover(
+    seen: Seen, request: Request, modules: Mapping[str, nn.Module], span: int, influence: Influence | None = None
+) -> Wiring:
     """``span`` is the fewest classes that the labels allow, or 0 where none were seen."""
     if seen.error is not None:
         raise DuFPError(f"DuFP could not read what a module gave ({seen.error}). {SET_LAYER}") from seen.error
     for argument, name in (("head", request.head), *(("layer", x) for x in (request.layer, *(request.earlier or ())))):
         if name is not None and not seen.ran(name):
             raise NotRunError(f"The module {name!r} did not run in the step. Set `{argument}=` to one that does.")
-    return with_earlier(_Finder(seen, request, modules, span).wiring(), seen, request.earlier)
+    return with_earlier(_Finder(seen, request, modules, span).wiring(influence), seen, request.earlier)
 
 
 def with_earlier(wiring: Wiring, seen: Seen, names: Sequence[str] | None, unfit: Collection[str] = ()) -> Wiring:
@@ -60,12 +62,14 @@ class _Finder:
         self._seen, self._request, self._modules, self._span = seen, request, modules, span
         self._step = Explored(seen)
 
-    def wiring(self) -> Wiring:
+    def wiring(self, influence: Influence | None) -> Wiring:
         request = self._request
-        heads = [request.head] if request.head is not None else find_heads(self._step, self._span)
+        heads = [request.head] if request.head is not None else find_heads(self._step, self._span, influence)
         if not heads and request.layer is None:
+            cure = "If the step runs a model that is kept elsewhere, make it an attribute of the LightningModule."
             raise NoHeadError(
-                f"No classifier head (the layer that gives the class scores) ran in the step. {SET_LAYER}"
+                "No classifier head (the layer that gives the class scores) ran in the step. "
+                + (SET_LAYER if self._seen.calls else cure)
             )
         output = self._step.last[heads[-1]].output if heads else None
         if heads and output is None:
@@ -158,10 +162,28 @@ class _Finder:
             options = {path: x for path, x in options.items() if width(x) == width(logits)}
         if logits is not None and logits.shape[1] > 1:
             options = {path: x for path, x in options.items() if x.shape[1] > 1}
+        if logits is not None:
+            options = self._deciding(options, logits)
         if (path := self._best(options, logits)) is not None or not single or logits is None:
             return path
         flat = {path: x for path, x in self._step.returned.items() if x.ndim == 1 and x.is_floating_point()}
         return next((path for path, x in flat.items() if len(passes) > 1 and _rises_with(x, logits)), None)
+
+    def _deciding(self, options: Mapping[Path, Tensor], logits: Tensor) -> dict[Path, Tensor]:
+        """Sorted scores decide nothing. Probabilities that were adjusted outrank the raw logits beside them."""
+        others = {path: x for path, x in options.items() if not follows(x, logits)}
+        in_order = two_sided(logits).sort(1, descending=True).values
+        kept = {path: x for path, x in options.items() if path not in others or not follows(x, in_order)}
+        modules = [self._step.output(name) for name in self._step.weighted if self._step.last[name].flat]
+        adjusted = {
+            path: x
+            for path, x in others.items()
+            if path in kept and x.shape == logits.shape and are_probabilities(x, rounding(x))
+            if ((x > 0) & (x < 1)).any() and not any(follows(x, output) for output in modules)
+        }
+        classes = [x.flatten() for x in self._step.returned.values() if not x.is_floating_point()]
+        merits = {path: max((agreement(c, x) for c in classes), default=0) for path, x in kept.items()}
+        return {path: x for path, x in adjusted.items() if merits[path] == max(merits.values())} or kept
 
     def _returned_classes(self, logits: Tensor, scores: Path | None) -> Returned:
         """A step often returns the batch's labels or ids too, so a copy of those is not taken for its classes."""

@@ -45,10 +45,11 @@ class Explored:
         weighted = [name for name, call in self.last.items() if call.output is not None and call.given is not None]
         self.weighted = [name for name in weighted if not set(ancestors(name)) & set(weighted)]
         given = {id(x) for x in trees.tensors(seen.batch).values()}
-        returned = [(path, leaf) for path, leaf in trees.leaves(seen.returned) if id(leaf) not in given]
+        returned = [(path, leaf) for path, leaf in trees.leaves(seen.result) if id(leaf) not in given]
         self.originals = dict(returned)
         self.returned = {path: x for path, leaf in returned if (x := numbers(leaf)) is not None and x.numel()}
-        self.scores = {path: x.flatten(1) for path, x in self.returned.items() if x.is_floating_point() and is_flat(x)}
+        floats = {path: seen.unsqueezed(x, least=2) for path, x in self.returned.items() if x.is_floating_point()}
+        self.scores = {path: x.flatten(1) for path, x in floats.items() if is_flat(x)}
 
     def output(self, name: str) -> Tensor:
         return next(iter(self.last[name].flat.values()))

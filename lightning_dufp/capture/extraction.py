@@ -52,11 +52,13 @@ def extract(seen: Seen, wiring: Wiring, modules: Mapping[str, nn.Module]) -> Cap
             raise NotRunError(f"The module {name!r} did not run in the step. Set `layer=` and `head=` to ones that do.")
     source = wiring.source
     sources = [call.flat[source.path] for call in seen.ran(source.module) if source.path in call.flat] if source else []
-    classes, scores = (_returned(seen.returned, path) for path in (wiring.returned.classes, wiring.returned.scores))
+    result = seen.result
+    classes, scores = (_returned(result, path) for path in (wiring.returned.classes, wiring.returned.scores))
     classes = None if classes is None else classes.flatten()
     heads = [[call.output for call in seen.ran(name) if call.output is not None] for name in wiring.heads]
     heads = [[two_sided(x.flatten(1)) for x in calls] for calls in heads if calls and all(map(is_flat, calls))]
     if scores is not None:
+        scores = seen.unsqueezed(scores)
         scores = scores.reshape(-1, 1 if scores.ndim < 2 else scores.shape[1:].numel())
     if not (heads or sources or scores is not None):
         raise NotRunError(f"The step gave no class scores after {wiring.feature}. Set `head=` to the classifier's.")
@@ -95,7 +97,8 @@ def extract(seen: Seen, wiring: Wiring, modules: Mapping[str, nn.Module]) -> Cap
 
     layers = [views, *(folder(_pooled(seen, name), repr(name)) for name in wiring.earlier)]
     for name, layer in zip((wiring.layer or "", *wiring.earlier), layers, strict=True):
-        if name and len(layer) not in (1, passes):
+        is_repeated = bool(name) and len(layer) not in (1, passes)
+        if is_repeated and not all(torch.allclose(view, layer[0], equal_nan=True) for view in layer[1:]):
             raise DuFPError(
                 f"The module {name!r} ran {len(layer)} times for each input, and the head {passes}, so the model "
                 "uses it in several places. Set `layer=` to a module that runs once in each pass."

@@ -1,6 +1,6 @@
 """Which of the modules that ran are the classifier's heads."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import torch
 from torch import Tensor
@@ -8,10 +8,14 @@ from torch import Tensor
 from lightning_dufp.arrays import two_sided
 from lightning_dufp.capture.explored import Explored, agreement, narrow, width
 from lightning_dufp.capture.logits import follows
+from lightning_dufp.capture.trees import Path
 from lightning_dufp.errors import DuFPError
 
+# Gives the parts of the step's result that change when the named module's output does.
+Influence = Callable[[str], Collection[Path]]
 
-def find_heads(step: Explored, span: int) -> list[str]:
+
+def find_heads(step: Explored, span: int, influence: Influence | None) -> list[str]:
     """Several are returned only if the step combines them."""
     if not step.weighted or not step.last[step.weighted[-1]].flat:
         return step.weighted[-1:]
@@ -19,7 +23,7 @@ def find_heads(step: Explored, span: int) -> list[str]:
     outer = [x for name in ends for x in step.around(name)[1].values()]
     options = _by_width(step, ends, span, outer)
     if len(options) > 1 and len({two_sided(step.output(name)).shape for name in options}) == 1:
-        options, are_combined = _by_result(step, options, outer)
+        options, are_combined = _by_result(step, options, outer, influence)
         if are_combined:
             return options
     if len(options) > 1:
@@ -45,7 +49,9 @@ def _by_width(step: Explored, ends: list[str], span: int, outer: list[Tensor]) -
     return options
 
 
-def _by_result(step: Explored, options: list[str], outer: list[Tensor]) -> tuple[list[str], bool]:
+def _by_result(
+    step: Explored, options: list[str], outer: list[Tensor], influence: Influence | None
+) -> tuple[list[str], bool]:
     """Of heads with one shape, those that the result comes from, and whether it comes from them together."""
     size = width(step.output(options[0]))
     for results in (step.scores.values(), outer):
@@ -54,7 +60,13 @@ def _by_result(step: Explored, options: list[str], outer: list[Tensor]) -> tuple
                 return options, True
             options = found
     stacked = torch.stack([two_sided(step.output(name)) for name in options]).float()
-    classes = [x.flatten() for x in step.returned.values() if not x.is_floating_point()]
+    returned = {path: x.flatten() for path, x in step.returned.items() if not x.is_floating_point()}
+    classes = returned.values()
+    if influence is not None and returned:  # Heads often agree on a batch, so its classes alone cannot tell.
+        changed = {name: influence(name) for name in options}
+        behind = [[name for name in options if path in changed[name]] for path in returned]
+        if len(most := max(behind, key=len)) > 1 or len({name for names in behind for name in names}) == 1:
+            return most, len(most) > 1
     means = stacked.mean(0), stacked.softmax(2).mean(0)
     alone = [name for name in options if any(agreement(x, step.output(name)) == 1 for x in classes)]
     fits_mean = any(agreement(x, mean) == 1 for x in classes for mean in means)

@@ -93,7 +93,7 @@ class Reader:
             try:
                 batch = default_collate(self.items(8))  # type: ignore[arg-type]
             except Exception:
-                batch = self.sample(8)
+                batch = self.sample(min(8, (self.coverage and self.coverage.batch_size) or 8))
         digests = Digests(batch).of(trees.likely_rows(batch) or 0)
         return None if self.coverage is None else len(self.coverage.keys), tuple(digests.tolist())
 

@@ -24,10 +24,14 @@ def decide(outputs: Sequence[Tensor]) -> Tensor:
     return logits
 
 
-def as_logits(scores: Tensor, tolerance: float) -> Tensor:
+def are_probabilities(scores: Tensor, tolerance: float) -> bool:
     known = scores.float().nan_to_num(0.5 if scores.shape[1] == 1 else 1 / scores.shape[1])
     in_range = ((known >= 0) & (known <= 1 + tolerance)).all()
-    if not (in_range & (scores.shape[1] == 1 or ((known.sum(1) - 1).abs() < tolerance).all())):
+    return bool(in_range & (scores.shape[1] == 1 or ((known.sum(1) - 1).abs() < tolerance).all()))
+
+
+def as_logits(scores: Tensor, tolerance: float) -> Tensor:
+    if not are_probabilities(scores, tolerance):
         return two_sided(scores)
     scores = scores.cpu() if scores.is_mps else scores
     return two_sided(scores.double().logit(1e-15)) if scores.shape[1] == 1 else log_of_probabilities(scores)

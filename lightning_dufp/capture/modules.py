@@ -1,7 +1,8 @@
 """A model's modules, by name and by kind."""
 
 import difflib
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Mapping
+from itertools import islice
 
 import torch
 from torch import nn
@@ -9,14 +10,40 @@ from torch import nn
 from lightning_dufp import compat
 from lightning_dufp.errors import DuFPError
 
+_HELD = 32
+
 
 def named_modules(model: nn.Module) -> dict[str, nn.Module]:
     """By the names that they have when not compiled. The model itself is ""."""
+    seen: set[nn.Module] = set()
     return {
         compat.plain_name(name): module
-        for name, module in model.named_modules()
+        for prefix, root in (("", model), *_unregistered(model))
+        for name, module in root.named_modules(seen, prefix)
         if not isinstance(module, torch.jit.ScriptModule)
     }
+
+
+def _unregistered(model: nn.Module) -> Iterator[tuple[str, nn.Module]]:
+    """An averaged copy is often kept out of the ``state_dict``, in a list or a plain object."""
+    for name, holder in vars(model).items():
+        if isinstance(holder, nn.Module):
+            yield name, holder
+        elif not (name.startswith("_") and (isinstance(holder, dict) or compat.is_trainer(holder))):
+            parts = dict(enumerate(holder[:_HELD])) if isinstance(holder, list | tuple) else holder
+            parts = parts if isinstance(parts, dict) else getattr(holder, "__dict__", {})
+            yield from ((f"{name}.{key}", x) for key, x in islice(parts.items(), _HELD) if isinstance(x, nn.Module))
+
+
+def has_twin(modules: Mapping[str, nn.Module], name: str) -> bool:
+    """Whether the model holds a second module like this one, as it does if it keeps an averaged copy of itself."""
+
+    def looks(other: str) -> object:
+        shapes = [x.shape for x in modules[other].parameters() if not nn.parameter.is_lazy(x)]
+        return type(modules[other]), shapes
+
+    last = name.rpartition(".")[2]
+    return any(other != name and other.endswith(f".{last}") and looks(other) == looks(name) for other in modules)
 
 
 def require_module(name: str, modules: Collection[str], argument: str) -> None:
@@ -24,7 +51,10 @@ def require_module(name: str, modules: Collection[str], argument: str) -> None:
         endings = [other for other in modules if other.endswith(f".{name}")]
         near = dict.fromkeys(endings + difflib.get_close_matches(name, modules, n=5, cutoff=0.4))
         hint = [other for other in near or list(modules)[-5:] if other]
-        raise DuFPError(f"The model has no module {name!r}. Set `{argument}=` to one that it has, such as {hint}.")
+        raise DuFPError(
+            f"The model has no module {name!r}, or only a scripted one, which cannot be read. "
+            f"Set `{argument}=` to one that it has, such as {hint}."
+        )
 
 
 def ancestors(name: str) -> list[str]:

@@ -1,8 +1,14 @@
 """The global random generators, which our work must leave as it found them."""
 
 import random
-from collections.abc import Iterator
-from contextlib import contextmanager
+import sys
+import sysconfig
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from pathlib import Path
+from types import FunctionType, ModuleType
+from typing import Any
 
 import numpy as np
 import torch
@@ -49,3 +55,38 @@ def seeded(seed: int = 0) -> Iterator[None]:
         yield
     finally:
         before.restore()
+
+
+Generator = np.random.Generator | np.random.RandomState | random.Random | torch.Generator
+_GENERATORS = {np.random.Generator, np.random.RandomState, random.Random, torch.Generator}
+
+
+def global_generators() -> list[Generator]:
+    """Those that the user's own modules keep in a global, a class or a default argument, which no copy replaces."""
+    values: list[Any] = []
+    for name, module in list(sys.modules.items()):
+        held = vars(module) if type(module) is ModuleType else {}
+        if name == "__main__" or _is_users(held.get("__file__")):
+            own = list(held.values())
+            own += [x for kind in own if issubclass(type(kind), type) for x in vars(kind).values()]
+            values += own + [x for f in own if type(f) is FunctionType for x in f.__defaults__ or ()]
+    return list({id(value): value for value in values if type(value) in _GENERATORS}.values())
+
+
+@cache
+def _is_users(file: object) -> bool:
+    libraries = (sysconfig.get_path("stdlib"), str(Path(__file__).parents[1]))
+    return isinstance(file, str) and "-packages" not in file and not file.startswith(libraries)
+
+
+@contextmanager
+def kept(generators: Iterable[Generator]) -> Iterator[None]:
+    with ExitStack() as undo:
+        for generator in generators:
+            if isinstance(generator, np.random.Generator):
+                undo.callback(setattr, generator.bit_generator, "state", generator.bit_generator.state)
+            elif isinstance(generator, random.Random):
+                undo.callback(generator.setstate, generator.getstate())
+            else:
+                undo.callback(generator.set_state, generator.get_state())  # type: ignore[arg-type]
+        yield

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +17,7 @@ from lightning_dufp.capture.earlier import Axes
 from lightning_dufp.capture.fingerprint import signature
 from lightning_dufp.capture.modules import is_weighted
 from lightning_dufp.capture.padding import Padding
+from lightning_dufp.capture.results import by_column
 from lightning_dufp.capture.trees import Path
 
 
@@ -67,6 +69,19 @@ class Seen:
     signature: str | None = None  # Of the weights, while that module ran.
     error: Exception | None = None
 
+    @cached_property
+    def rows(self) -> int | None:
+        return trees.likely_rows(self.batch)
+
+    @property
+    def result(self) -> object:
+        return by_column(self.returned, self.rows)
+
+    def unsqueezed(self, values: Tensor, least: int = 1) -> Tensor:
+        """``squeeze()`` takes the rows' axis too from a batch of one."""
+        is_lone = values.ndim <= 1 and not values.is_nested and values.numel() >= least and self.rows == 1
+        return values.reshape(1, -1) if is_lone else values
+
     def ran(self, name: str) -> list[Call]:
         return self.calls.get(name, [])
 
@@ -82,7 +97,7 @@ class Recorder:
         self._countable = set(earlier.candidates(modules)) if self._exploring else set()
         self._names = {id(module): name for name, module in modules.items()}
         self._tracer = Tracer(batch) if self._exploring else None
-        self._rows = trees.likely_rows(batch) if self._exploring else None
+        self._rows = self.seen.rows if self._exploring else None
         self._padding = Padding()
         self._padding.note(trees.tensors(batch) if wanted.pooled else {})
         self._thread = threading.get_ident()
@@ -124,13 +139,16 @@ class Recorder:
             return
         if name in self._wanted.pooled:
             self._padding.note({path: x for path, x in trees.tensors(kwargs).items() if x.ndim == 2})
-        floats = {path: x for path, x in trees.tensors(output).items() if x.is_floating_point()}
+        originals = {path: x for path, x in trees.tensors(output).items() if x.is_floating_point()}
+        floats = {path: self.seen.unsqueezed(x, 1 if x is output and x.ndim else 2) for path, x in originals.items()}
         flat = {path: x for path, x in floats.items() if is_flat(x)}
         weighted = self._exploring and is_weighted(module)
         # The four weight matrices inside torch's transformer layer are not counted one by one.
         self._depth += 4 if isinstance(module, nn.TransformerEncoderLayer) else weighted and name in self._countable
         self._turn += 1
-        call = Call(self._turn, self._depth, {k: _copy(x).flatten(1) for k, x in flat.items()}, list(flat.values()))
+        call = Call(
+            self._turn, self._depth, {k: _copy(x).flatten(1) for k, x in flat.items()}, [originals[k] for k in flat]
+        )
         self.seen.calls[name].append(call)
         if self._tracer is not None:
             call.arguments = self._tracer.trace(args, kwargs)
@@ -157,7 +175,7 @@ class Recorder:
         if self._exploring and (wide := self._wide) is not None:
             wide.given = wide.output = self._wide = None
         if is_flat(first):
-            call.given, call.given_original, call.output = _copy(given), given, _copy(first)
+            call.given, call.given_original, call.output = _copy(self.seen.unsqueezed(given)), given, _copy(first)
         else:
             call.given, call.output = trees.plain(given), trees.plain(first)
             self._wide = None if name in (self._wanted.named_head, self._wanted.layer) else call

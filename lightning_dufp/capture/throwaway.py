@@ -155,9 +155,11 @@ class Copier:
             return self._copy(eager, depth)
         self._note(value, value)  # It may name itself.
         cells = tuple(self._cell(cell, depth) for cell in value.__closure__ or ())
-        if all(new is old for new, old in zip(cells, value.__closure__ or (), strict=True)):
+        defaults = tuple(self._captured(held, depth) for held in value.__defaults__ or ())
+        originals = (*(value.__closure__ or ()), *(value.__defaults__ or ()))
+        if all(new is old for new, old in zip((*cells, *defaults), originals, strict=True)):
             return value
-        made = types.FunctionType(value.__code__, value.__globals__, value.__name__, value.__defaults__, cells)
+        made = types.FunctionType(value.__code__, value.__globals__, value.__name__, defaults or None, cells)
         made.__kwdefaults__ = value.__kwdefaults__
         vars(made).update(vars(value))
         return made
@@ -167,10 +169,12 @@ class Copier:
             held = cell.cell_contents
         except ValueError:
             return cell
+        return cell if (new := self._captured(held, depth)) is held else types.CellType(new)
+
+    def _captured(self, held: object, depth: int) -> object:
         leads_on = (types.FunctionType, types.MethodType, functools.partial, torch.Generator, random.Random)
-        if id(held) in self._made or isinstance(held, (*leads_on, *_GENERATORS)):
-            return cell if (new := self._copy(held, depth)) is held else types.CellType(new)
-        return cell
+        is_copied = id(held) in self._made or isinstance(held, (*leads_on, *_GENERATORS))
+        return self._copy(held, depth) if is_copied else held
 
     def _instance(self, value: Any, depth: int) -> Any:
         kind = type(value)

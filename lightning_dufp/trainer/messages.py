@@ -55,7 +55,9 @@ def warn_safely(message: str) -> None:
 
 
 def describe(error: BaseException) -> str:
-    return str(error) if isinstance(error, DuFPError | DuFPWarning) else f"{type(error).__name__}: {error}"
+    """As a sentence that another can follow."""
+    text = str(error) if isinstance(error, DuFPError | DuFPWarning) else f"{type(error).__name__}: {error}"
+    return text if text.rstrip().endswith((".", "?", "!")) else f"{text.rstrip()}."
 
 
 @contextmanager

@@ -10,8 +10,9 @@ from lightning_dufp.cli import main
 from lightning_dufp.demo.digits import make_digits
 from tests.processes import labelling_page
 
-# None in `sys.modules` makes an import fail, as it would on the plain install.
-PLAIN = """import sys
+# None in `sys.modules` makes an import fail, as it would on the plain install. torchmetrics would still import what it
+# finds on the disk, so it comes first.
+PLAIN = """import sys, torchmetrics
 sys.modules.update(dict.fromkeys(["faiss", "matplotlib", "openpyxl", "pandas", "pyarrow", "sklearn", "transformers"]))
 from lightning_dufp.cli import main
 sys.exit(main(["demo", "--out", "my runs"]))"""

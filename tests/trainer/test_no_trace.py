@@ -345,3 +345,31 @@ def test_a_compiled_backbone_stays_compiled(tmp_path):
     assert sum(rows) == 101
     model.body = body
     assert_matches(dufp.ranking, expected(model))
+
+
+GENERATOR = np.random.default_rng()
+
+
+class GloballyNoisy(Dataset):
+    shared = random.Random()
+
+    def __len__(self):
+        return 203
+
+    def __getitem__(self, row, own=torch.Generator()):  # noqa: B008
+        noise = GENERATOR.normal() + self.shared.random() + torch.rand((), generator=own).item()
+        return TRAIN[0][row] + 0.1 * noise, TRAIN[1][row]
+
+
+@pytest.mark.filterwarnings("ignore::lightning_dufp.errors.DuFPWarning")
+def test_generators_in_a_global_a_class_and_a_default_argument(tmp_path):
+    def run(*callbacks):
+        GENERATOR.bit_generator.state = np.random.default_rng(0).bit_generator.state
+        GloballyNoisy.shared.seed(0)
+        GloballyNoisy.__getitem__.__defaults__[0].manual_seed(0)
+        torch.manual_seed(0)
+        (trainer := make_trainer(tmp_path, *callbacks)).fit(model := Net(), DataLoader(GloballyNoisy(), 16))
+        trainer.predict(model, DataLoader(GloballyNoisy(), 16))
+        return model.head.weight.tolist(), GloballyNoisy()[0][0].tolist()
+
+    assert run() == run(DuFPCallback())

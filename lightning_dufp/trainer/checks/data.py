@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lightning_dufp.capture import collation, trees
-from lightning_dufp.capture.loaders import Collate, Reader
+from lightning_dufp.capture.loaders import Collate, Mark, Reader
 from lightning_dufp.capture.moments import Moments
 from lightning_dufp.capture.randomness import seeded
 from lightning_dufp.errors import DuFPError
@@ -14,7 +14,7 @@ from lightning_dufp.trainer.checks.findings import Findings, Topic
 from lightning_dufp.trainer.reference.trials import Success
 
 _SET_REFERENCE = "Set `reference=` to a DataLoader of the rows that training used"
-_ENOUGH_TO_JUDGE = 50
+_ENOUGH_TO_JUDGE, _STEADY = 50, 8
 _CLOSER = 0.25  # In the units of `Moments.distance`.
 
 
@@ -22,7 +22,7 @@ def check_items(reader: Reader, collate: Collate, findings: Findings) -> None:
     """The same item, read twice, must be the same."""
     if reader.coverage is None:
         return
-    keys, batches = reader.spread(4), []
+    keys, batches = reader.spread(min(4, reader.coverage.batch_size or 4)), []
     for seed in (1, 2):
         with seeded(seed):
             batches.append(collation.collated(collate, reader.fetch(keys)))
@@ -57,7 +57,7 @@ def note_other_draw(findings: Findings) -> None:
     findings.unverified(
         Topic.DATA,
         "`setup` does not give the same training rows each time, so the bank may be of another split than the one "
-        f"that trained the model. Seed the split with a generator of its own. Or: {_SET_REFERENCE}.",
+        f"that trained the model. {_SET_REFERENCE}, or seed the split with a generator of its own.",
     )
 
 
@@ -98,6 +98,28 @@ def check_pass(reader: Reader, batches: int, trained_batches: int, findings: Fin
         )
 
 
+def check_reloads(marks: Sequence[Mark], in_bank: Tensor | None, findings: Findings) -> None:
+    """``marks`` are of the training loaders, if Lightning reloaded them."""
+    earlier = torch.tensor([digest for mark in marks if mark != marks[-1] for digest in mark[1]])
+    if len(earlier) and (in_bank is None or not torch.isin(earlier, in_bank).all()):
+        findings.unverified(
+            Topic.DATA,
+            "The training loader was reloaded with other inputs, and the bank holds only those of the last epoch. "
+            f"{_SET_REFERENCE}.",
+        )
+
+
+def note_start_hooks(hook: str, is_repeated: bool, findings: Findings) -> None:
+    if is_repeated:
+        findings.repaired(Topic.DATA, f"`{hook}` changes the pool's batches, so it was run on the bank's too.")
+    else:
+        findings.unverified(
+            Topic.DATA,
+            f"`{hook}` changes the pool's batches, and the bank was built without it. Move that work to "
+            "`on_after_batch_transfer`, or set `forward=` to a function that does it too.",
+        )
+
+
 def check_labels(labels: Tensor, predictions: Tensor, classes: int, head_named: bool, findings: Findings) -> float:
     """A wrong head, skipped preprocessing or shifted labels all show as a model that misses its own data.
 
@@ -118,7 +140,24 @@ def check_labels(labels: Tensor, predictions: Tensor, classes: int, head_named: 
             f"The model gets only {accuracy:.0%} of the reference data right. Unless it is untrained, check "
             "that the labels are numbered as its outputs are, and set `forward=` if the inputs need preprocessing.",
         )
+    elif renamed := _renamed(labels, predictions):
+        findings.unverified(
+            Topic.DATA,
+            "The model predicts class {1} for most reference inputs with the label {0}, ".format(*renamed[0])
+            + "and mixes up other classes as steadily. Unless it is barely trained, its step numbers the labels "
+            "otherwise: set `labels=` to a function of the batch that gives them as the loss reads them.",
+        )
     return skill(labels, predictions)[0]
+
+
+def _renamed(labels: Tensor, predictions: Tensor) -> list[tuple[int, int]]:
+    """Labels that mostly get another output, which no other label does. A rare class that is overlooked shares one."""
+    size = int(max(labels.max(), predictions.max())) + 1
+    pairs, counts = (labels * size + predictions.clamp_min(0)).unique(return_counts=True)
+    is_main = 2 * counts > labels.bincount()[pairs // size]
+    given, predicted, counts = pairs[is_main] // size, pairs[is_main] % size, counts[is_main]
+    moved = (given != predicted) & (predicted.bincount()[predicted] == 1) & (counts >= _STEADY)
+    return list(zip(given[moved].tolist(), predicted[moved].tolist(), strict=True)) if moved.sum() > 1 else []
 
 
 def skill(labels: Tensor, predictions: Tensor) -> tuple[float, float]:
@@ -145,5 +184,5 @@ def check_pool(bank: Moments, pool: Moments, in_bank: Tensor | None, in_pool: Te
             findings.unverified(
                 Topic.DATA,
                 f"{shared / len(in_pool):.0%} of the pool's inputs are in the bank with their labels, so they are "
-                f"ranked with their own answers. If the pool is not meant to be training data: {_SET_REFERENCE}.",
+                f"ranked with their own answers. {_SET_REFERENCE}, unless you mean to rank training data.",
             )

@@ -35,6 +35,7 @@ class LogitsCheck:
         self._has_scores = wiring.returned.scores is not None
         self._rows = self._changed = self._overruled = self._ignored = 0
         self._compared_classes = False
+        self._numbers: dict[int, int] = {}  # What the step returns for each output, if it has numbers of its own.
         self._refuse_at_once(first)
 
     def _refuse_at_once(self, first: Captured) -> None:
@@ -46,7 +47,8 @@ class LogitsCheck:
         comparable = own.shape == final.shape and not self._has_own_scores if first.classes is None else True
         if comparable and len(classes) == len(final) and ((classes >= 0) & (classes < final.shape[1])).all():
             from_several = len((own if first.classes is None else final).argmax(1).unique()) > 1
-            if from_several and _differs(final, classes, 0).all():
+            is_renumbered = first.classes is not None and _renumbering(final, classes, {})
+            if from_several and _differs(final, classes, 0).all() and not is_renumbered:
                 raise _contradiction(len(final))
 
     def settle(self, outputs: Sequence[Tensor], classes: Tensor | None, echoes: Sequence[Tensor]) -> Tensor:
@@ -73,6 +75,14 @@ class LogitsCheck:
         count, known, wrong, moved = (
             torch.stack([valid.new_ones(len(valid)), valid, beyond_ties, differs]).sum(1).tolist()
         )
+        if wrong or self._numbers:
+            # Once other rows have come back under the model's own numbers, there is no renumbering.
+            found = {} if self._compared_classes else _renumbering(logits.cpu(), returned.long().cpu(), self._numbers)
+            if found:
+                self._numbers = found
+                return logits
+            if self._numbers:
+                raise _contradiction(wrong or count)
         if known < count and wrong >= known / 2:
             return logits
         self._compared_classes = True
@@ -102,7 +112,14 @@ class LogitsCheck:
             findings.unverified(
                 Topic.LOGITS,
                 f"For {self._ignored:,} inputs, the step returns another class than the module in `head=`, whose own "
-                "predictions are ranked. Leave `head=` out to rank the step's.",
+                "predictions are ranked. To rank other ones, return their scores and leave `head=` out.",
+            )
+        elif self._numbers:
+            own, theirs = next(pair for pair in sorted(self._numbers.items()) if pair[0] != pair[1])
+            findings.unverified(
+                Topic.LOGITS,
+                f"The step returns its classes under other numbers, such as {theirs} for the model's output {own}. "
+                "The ranking numbers them as the model does, and so must your labels.",
             )
         elif self._overruled:
             findings.repaired(
@@ -117,6 +134,18 @@ class LogitsCheck:
                 + (", averaged over its passes. Return the scores that it decides by." if self._averages else "."),
                 warn=self._averages,
             )
+
+
+def _renumbering(logits: Tensor, classes: Tensor, known: dict[int, int]) -> dict[int, int]:
+    """Add to the ``known`` numbers, if the step returns one number of its own for each of the model's outputs."""
+    is_clear = logits.topk(2).values.diff().abs()[:, 0] > _TIE
+    logits, classes = logits[is_clear], classes[is_clear]
+    pairs = {*known.items(), *zip(logits.argmax(1).tolist(), classes.tolist(), strict=True)}
+    numbers = dict(pairs)
+    is_one_to_one = len(pairs) == len(numbers) == len(set(numbers.values()))
+    # The model's own numbers in another order could as well be other classes.
+    is_foreign = any(not 0 <= b < logits.shape[1] for _, b in pairs) or len({b - a for a, b in pairs}) == 1
+    return numbers if is_one_to_one and is_foreign and sum(a != b for a, b in pairs) > 1 else {}
 
 
 def _is_threshold(logits: Tensor, classes: Tensor, differs: Tensor) -> bool:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import astuple
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from pytorch_lightning import Trainer
@@ -76,10 +76,12 @@ class Builder:
         limit = self._trainer.limit_val_batches
         return Feed(self._box, loader, limit=self._trial_batches or (limit if isinstance(limit, int) else None))
 
-    def samples(self, stages: Sequence[Stage], capture: EpochCapture | None = None) -> list[Sample]:
+    def samples(
+        self, stages: Sequence[Stage], capture: EpochCapture | None = None, whole: bool = False
+    ) -> list[Sample]:
         """Local. Data that cannot be read again is stood for by a few rows of its captured epoch."""
         try:
-            return draw_samples(self._box, self.feed, stages)
+            return draw_samples(self._box, self.feed, stages, whole)
         except Exception:
             if capture is None or capture.witness is None or capture.error is not None:
                 raise
@@ -89,7 +91,7 @@ class Builder:
     def plan(self, request: Request, hints: Callable[[], Hints], capture: EpochCapture | None = None) -> Plan:
         def work() -> Plan:
             given = hints()
-            return make_plan(self._box, self.samples(given.stages, capture), self.feed, request, given)
+            return make_plan(self._box, partial(self.samples, given.stages, capture), self.feed, request, given)
 
         self._processes.together(lambda: self.feed)  # The user's `setup` may hold collectives.
         return self._processes.decide(work, self._workers[0])
@@ -132,6 +134,8 @@ class Builder:
         ]
         probe_notes, bank.probe = plan.probe.to_stored()
         bank.probe |= {"digests": torch.cat(digests).unique()} if digests else {}
+        if training is not None and self._is_training_data:
+            data.check_reloads(training.marks, bank.probe.get("digests"), findings)
         bank.notes = {
             "name": name_for(bank),
             "probe": probe_notes,
@@ -139,9 +143,10 @@ class Builder:
             "moments": astuple(sum(self._processes.gather(collected.moments), Moments())),
             "span": max(int(bank.labels.max()) + 1, 2),
             "skill": skill,
+            "start_hooks": bool(self._box.hooked_stages),
             "is_trial": self._trial_batches is not None,
         }
-        self._uses_all_labels = use is None
+        self._uses_all_labels = use is None or use.labels is not None
         return bank
 
     def _keeps_rows(self, plan: Plan) -> bool:
@@ -199,7 +204,8 @@ class Builder:
             if (collected := captured()) is None:
 
                 def work() -> Plan:
-                    return make_plan(self._box, draw_samples(self._box, feed, [Stage.VALIDATE]), None, request, hints())
+                    draw = partial(draw_samples, self._box, feed, [*self._box.hooked_stages, Stage.VALIDATE])
+                    return make_plan(self._box, draw, None, request, hints())
 
                 plan = processes.decide(work, self._workers[0])
                 collected = EvalPass(self._trainer, self._box, feed, plan, self._workers).run(held_out=True)

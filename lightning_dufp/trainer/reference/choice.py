@@ -17,7 +17,7 @@ from lightning_dufp.trainer.reference.plan import Hints
 from lightning_dufp.trainer.reference.routes import Route
 from lightning_dufp.trainer.reference.sandbox import Sandbox, Stage
 from lightning_dufp.trainer.reference.saved import Summary
-from lightning_dufp.trainer.reference.trials import Sample
+from lightning_dufp.trainer.reference.trials import Sample, influence
 from lightning_dufp.trainer.steps import Observed
 
 
@@ -32,6 +32,12 @@ class Verdicts:
     findings: Findings
 
 
+def wiring_of(box: Sandbox, tap: Tap, observed: Observed, step: str, span: int) -> Wiring:
+    """Without earlier layers, which the bank settles."""
+    changed = influence(box, own_step(step, observed), observed.batch)
+    return discover(observed.seen, replace(tap.request, earlier=()), tap.modules, span, changed)
+
+
 class FirstStep:
     """``loaded`` has the signature and the hash of the weights when the loop began."""
 
@@ -40,7 +46,7 @@ class FirstStep:
     ) -> None:
         self._observed, self._step, self.findings = observed, step, Findings()
         self.axes = observed.seen.axes
-        wiring = discover(observed.seen, replace(tap.request, earlier=()), tap.modules, span)
+        wiring = wiring_of(box, tap, observed, step, span)
         captured = extract(observed.seen, wiring, tap.modules)
         mirror = find_mirror(box, observed, captured, wiring, step)
         rows.check_pool_step(mirror, captured, box, self.findings)
@@ -78,5 +84,6 @@ def no_bank(reason: str, source: str, failure: Exception | None = None) -> DuFPE
     data = f"no {source.split('_')[0]} data is at hand" if failure is None else f"its data is out of reach ({failure})"
     return DuFPError(
         f"DuFP has no bank for these weights: {reason}, and {data}. Set `reference=` to a DataLoader of labelled data, "
-        "pass a datamodule that has it, or set `bank=` to a bank that was saved for these weights."
+        "pass a datamodule that has it, or set `bank=` to a bank that was saved for these weights. "
+        "`fit` leaves those in its run's `dufp` folder."
     )

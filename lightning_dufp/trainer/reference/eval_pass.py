@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import cycle, islice
 from typing import Any
 
 import torch
@@ -10,7 +11,6 @@ from pytorch_lightning import Trainer
 from torch import Tensor
 from tqdm import tqdm
 
-from lightning_dufp.arrays import UNKNOWN
 from lightning_dufp.bank.core import Storage, kept_rows
 from lightning_dufp.capture import trees
 from lightning_dufp.capture.batches import LabelReader, require_classes
@@ -99,6 +99,8 @@ class EvalPass:
 
     def _share(self, keys: Sequence[Any] | None) -> list[Any] | None:
         batches, rank = self._feed.key_batches(keys), self._processes.rank
+        if batches and self._plan.needs_full_batches and (size := self._feed.batch_size):
+            batches[-1] = list(islice(cycle(batches[-1]), size))
         if batches is None or not self._is_common:
             return batches
         return batches[self._workers.index(rank) :: len(self._workers)] if rank in self._workers else []
@@ -125,14 +127,15 @@ class EvalPass:
             keys = self._matcher.keys_of(batch.keys, batch.prepared, rows, batch.number)
         except UnmatchedRowsError:  # The labels come with the rows, so the bank is right without positions.
             keys, self._is_located = [batch.keys[row % len(batch.keys)] for row in range(rows)], False
-        return torch.tensor(keys if self._numbers is None else [self._numbers[key] for key in keys])
+        numbers = keys if self._numbers is None else [self._numbers[key] for key in keys]
+        if self._plan.needs_full_batches:  # Rows that fill the last batch count once.
+            numbers = [number if numbers.index(number) == row else -1 for row, number in enumerate(numbers)]
+        return torch.tensor(numbers)
 
     def _labels(self, reader: LabelReader, batch: object, rows: int, classes: int) -> Tensor:
         labels = reader.read(batch, rows, classes)
         assert labels is not None
-        return (
-            labels if self._use is None else labels.masked_fill(~self._use.mask(batch, rows).to(labels.device), UNKNOWN)
-        )
+        return labels if self._use is None else self._use.applied(batch, labels)
 
     def _kept(self, keys: Sequence[Any] | None, most: int) -> Tensor | None:
         """The rows that ``max_per_class`` keeps, from their labels alone. None if the data cannot be read twice."""

@@ -15,7 +15,7 @@ from lightning_dufp.trainer.checks import data
 from lightning_dufp.trainer.checks.findings import Findings
 from lightning_dufp.trainer.reference.sandbox import Sandbox
 
-_TESTED_ITEMS = 8
+_TESTED_ITEMS, _GROUPED_ITEMS = 8, 48
 
 
 class Feed:
@@ -43,6 +43,8 @@ class Feed:
         if own is None or not items:
             return own
         with suppress(Exception):  # If the loader is broken, reading it will say so.
+            if getattr(self.reader.loader, "batch_size", None) == 1:
+                items = items[:1]
             if collation.is_plain(own, items):
                 data.check_items(self.reader, own, self.findings)
                 return own
@@ -53,6 +55,19 @@ class Feed:
             return plain or own
         return own
 
+    @cached_property
+    def batch_size(self) -> int | None:
+        """The loader's own, unless only its sampler knows which rows go together, as with images of several sizes."""
+        if (coverage := self.reader.coverage) is None or coverage.batch_size is None:
+            return None
+        is_grouped = getattr(self.reader.loader, "batch_size", None) is None
+        if is_grouped and self.collate is not None and (items := self.reader.items(_GROUPED_ITEMS)):
+            try:
+                collation.collated(self.collate, items)
+            except Exception:
+                return 1
+        return coverage.batch_size
+
     def sample(self, rows: int) -> object:
         if (batch := self.reader.sample(rows, self.collate)) is None:
             raise DuFPError("The labelled data gave no batch. Give a loader that is not empty, and can be read again.")
@@ -62,7 +77,7 @@ class Feed:
         """The keys of each batch, or None for a stream."""
         if (coverage := self.reader.coverage) is None:
             return None
-        keys, size = coverage.keys if keys is None else keys, coverage.batch_size
+        keys, size = coverage.keys if keys is None else keys, self.batch_size
         batches = list(keys) if size is None else [list(keys[at : at + size]) for at in range(0, len(keys), size)]
         return batches[: self.limit]
 

@@ -7,6 +7,7 @@ from typing import Any
 from pytorch_lightning import LightningModule, Trainer
 
 from lightning_dufp.capture.fingerprint import signature
+from lightning_dufp.capture.loaders import Mark
 from lightning_dufp.trainer.checks.findings import Findings
 from lightning_dufp.trainer.checks.label_use import LabelUse
 
@@ -17,6 +18,7 @@ class Training:
     trainer: "weakref.ref[Trainer]"
     train: list[Any] | None = None  # The loaders. A run of `validate` has none.
     validation: list[Any] = field(default_factory=list)
+    marks: list[Mark] = field(default_factory=list)  # Of each training loader, if Lightning reloads them.
     stream_batches: int | None = None  # How far training read a stream whose end it never reached.
     epoch_batches: int = 0
     label_use: LabelUse | None = None

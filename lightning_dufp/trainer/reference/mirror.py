@@ -8,6 +8,7 @@ from torch import Tensor
 
 from lightning_dufp.capture import trees
 from lightning_dufp.capture.arguments import Arguments, Part
+from lightning_dufp.capture.recorder import Seen
 from lightning_dufp.capture.trees import Path
 from lightning_dufp.capture.wiring import Captured, Wiring
 from lightning_dufp.trainer.checks import agreement
@@ -30,6 +31,7 @@ class Mirror:
         view: The step's pass that it equals, if there were several.
         same_logits: Whether it gives the step's logits too.
         subset: Its run on the batch's rows ``rows`` alone, where that could be made.
+        skips_work: Whether the step prepares its inputs, and the route does not.
     """
 
     route: Route
@@ -40,6 +42,8 @@ class Mirror:
     subset: Trial | None = None
     rows: Tensor | None = None
     same_weights: bool = True
+    head: str | None = None
+    skips_work: bool = False
 
     def routes(self, labelled: object, labels: Path | None) -> list[Route]:
         return self.route.adapted(self.batch, labelled, labels)
@@ -49,21 +53,36 @@ def find_mirror(
     box: Sandbox, observed: Observed, captured: Captured, wiring: Wiring, step: str | None
 ) -> Mirror | None:
     """A call with no side effects if one will do. Otherwise the ``step`` itself, if it is given and repeatable."""
-    wiring, near = replace(wiring, earlier={}), None
+    wiring, near, by_luck = replace(wiring, earlier={}), None, None
     for route in plain_routes(box.module, observed.seen, wiring):
         mirror = _compare(
             box, replace(route, live=step is not None and not observed.was_random), observed, captured, wiring
         )
-        if mirror is not None and mirror.likeness is Likeness.EXACT:
+        if mirror is not None and mirror.skips_work:
+            by_luck = by_luck or mirror
+        elif mirror is not None and mirror.likeness is Likeness.EXACT:
             return mirror
-        near = near or mirror
+        else:
+            near = near or mirror
     if step is not None and not observed.was_random:
         mirror = _compare(box, own_step(step, observed), observed, captured, wiring)
         if mirror is not None and mirror.likeness is Likeness.EXACT:
             # Passes that are only views of the input share the bank of the plain input.
             is_averaged = near is not None and captured.views is not None and near.same_weights
             return replace(near, subset=mirror.subset, rows=mirror.rows) if near and is_averaged else mirror
-    return near
+    return near or (None if step is None else by_luck)
+
+
+def _skips_work(trial: Seen, real: Seen) -> bool:
+    """Whether a module that the trial gave the batch's own parts got computed ones from the step.
+
+    That work may have changed nothing in this batch, and yet fill a missing value in another.
+    """
+
+    def is_direct(seen: Seen) -> bool:
+        return any(call.arguments is not None for name, calls in seen.calls.items() if real.ran(name) for call in calls)
+
+    return is_direct(trial) and not is_direct(real)
 
 
 def own_step(name: str, observed: Observed) -> Route:
@@ -85,14 +104,16 @@ def _compare(box: Sandbox, route: Route, observed: Observed, captured: Captured,
         views = [captured.layers[0]] if captured.views is None else [captured.layers[0], *captured.views]
         errors = [agreement.error(trial.captured.layers[0], view.cpu()[rows]) for view in views]
         same_weights = trial.seen.signature == real.signature
+        mirror = Mirror(route, Likeness.SAME_INPUT, observed.batch, same_logits=False, same_weights=same_weights)
+        mirror.head, mirror.skips_work = wiring.head, _skips_work(trial.seen, real)
         if same_weights and min(errors) <= allowed:
             view = None if errors[0] <= allowed else errors.index(min(errors)) - 1
             same_logits = agreement.logits_error(trial.captured.logits, captured.logits.cpu()[rows]) <= allowed
-            return Mirror(route, Likeness.EXACT, observed.batch, view, same_logits, first, few)
+            return replace(mirror, likeness=Likeness.EXACT, view=view, same_logits=same_logits, subset=first, rows=few)
         if real.entry is not None and trial.seen.entry is not None and trial.seen.entry_module == real.entry_module:
             entry = real.entry.cpu()[rows] if len(real.entry) == count else real.entry
             if agreement.error(trial.seen.entry[:, None], entry[:, None]) <= allowed or captured.views is not None:
-                near = Mirror(route, Likeness.SAME_INPUT, observed.batch, same_logits=False, same_weights=same_weights)
+                near = mirror
                 if observed.was_random or not same_weights or captured.views is not None:
                     break  # That explains the difference, so more rows would show nothing new.
     return near

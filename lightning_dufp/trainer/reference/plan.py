@@ -1,7 +1,8 @@
 """How a pass runs: which route, which batch hooks, which layers and which labels."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 
 from lightning_dufp.capture.batches import Getter
 from lightning_dufp.capture.moments import Moments
@@ -12,7 +13,15 @@ from lightning_dufp.trainer.reference.feed import Feed
 from lightning_dufp.trainer.reference.probe import Probe
 from lightning_dufp.trainer.reference.routes import Kind, Route, other_routes, predict_routes
 from lightning_dufp.trainer.reference.sandbox import Sandbox, Stage
-from lightning_dufp.trainer.reference.trials import SAMPLE_ROWS, TRIAL_ROWS, Sample, Success, Trials, samples
+from lightning_dufp.trainer.reference.trials import (
+    SAMPLE_ROWS,
+    TRIAL_ROWS,
+    Sample,
+    Success,
+    Trials,
+    UnrunnableError,
+    samples,
+)
 
 _DOUBTFUL_ACCURACY = 0.4
 
@@ -27,6 +36,7 @@ class Plan:
     place: str | int | None  # Of the labels, where the user has not said.
     probe: Probe
     findings: Findings
+    needs_full_batches: bool = False
 
     def getter(self, given: Getter | None) -> Getter | None:
         return self.place if given is None else given
@@ -52,13 +62,28 @@ class Hints:
     only_routes: bool = False
 
 
-def draw_samples(box: Sandbox, feed: Feed, stages: Sequence[Stage]) -> list[Sample]:
-    few = feed.sample(TRIAL_ROWS)
-    has_more = feed.reader.coverage is not None and feed.reader.coverage.batch_size is not None
-    return samples(box, few, feed.sample(SAMPLE_ROWS) if has_more else few, stages)
+def draw_samples(box: Sandbox, feed: Feed, stages: Sequence[Stage], whole: bool = False) -> list[Sample]:
+    """No batch that is run is larger than the loader's own, which may be all that the device can hold."""
+    size = feed.batch_size
+    few = more = feed.sample(size or 1 if whole else min(size or TRIAL_ROWS, TRIAL_ROWS))
+    with suppress(Exception):
+        more = few if size is None else feed.sample(SAMPLE_ROWS)
+    return samples(box, few, more, stages, whole)
 
 
-def make_plan(box: Sandbox, options: Sequence[Sample], feed: Feed | None, request: Request, hints: Hints) -> Plan:
+def make_plan(
+    box: Sandbox, draw: Callable[..., Sequence[Sample]], feed: Feed | None, request: Request, hints: Hints
+) -> Plan:
+    """``draw`` gives the samples: of a few rows, or ``whole`` batches for a model that takes no other size."""
+    try:
+        return _plan(box, draw(whole=False), feed, request, hints)
+    except UnrunnableError:
+        with suppress(Exception):
+            return replace(_plan(box, draw(whole=True), feed, request, hints), needs_full_batches=True)
+        raise
+
+
+def _plan(box: Sandbox, options: Sequence[Sample], feed: Feed | None, request: Request, hints: Hints) -> Plan:
     findings, trials = Findings(), Trials(box, request, hints.wiring)
 
     def successes(sample: Sample) -> Iterable[Success]:

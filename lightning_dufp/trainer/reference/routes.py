@@ -16,6 +16,7 @@ from lightning_dufp.capture.recorder import Seen
 from lightning_dufp.capture.trees import Path
 from lightning_dufp.capture.wiring import Wiring
 
+_LIBRARIES = ("pytorch_lightning", "lightning", "torch", "lightning_dufp")
 _WHOLE = Part(())
 _THE_BATCH = Arguments((_WHOLE,))
 
@@ -59,7 +60,7 @@ class Route:
 def overrides(owner: object, method: str) -> bool:
     """Whether the user wrote ``method``, in either namespace."""
     home = next((kind for kind in type(owner).__mro__ if method in vars(kind)), None)
-    return home is not None and home.__module__.split(".")[0] not in ("pytorch_lightning", "lightning", "torch")
+    return home is not None and home.__module__.split(".")[0] not in _LIBRARIES
 
 
 def _inputs(batch: object) -> object:
@@ -68,7 +69,7 @@ def _inputs(batch: object) -> object:
     return Part((0,)) if isinstance(batch, list | tuple) and trees.children(batch) else _WHOLE
 
 
-def _forwards(module: LightningModule, batch: object) -> Iterator[Route]:
+def forward_routes(module: LightningModule, batch: object) -> Iterator[Route]:
     if overrides(module, "forward"):
         yield Route(Kind.FORWARD, "", Arguments((inputs := _inputs(batch),)))
         if isinstance(inputs, dict):
@@ -81,7 +82,7 @@ def plain_routes(module: LightningModule, seen: Seen, wiring: Wiring) -> list[Ro
     calls = [(name, call.arguments) for name in (*ancestors(inner), inner) for call in seen.ran(name)]
     routes = [Route(Kind.MODULE, name, arguments) for name, arguments in calls if arguments is not None][:2]
     made = [route.arguments for route in routes if not route.name]
-    return routes + [route for route in _forwards(module, seen.batch) if route.arguments not in made]
+    return routes + [route for route in forward_routes(module, seen.batch) if route.arguments not in made]
 
 
 def step_route(module: LightningModule, name: str, batch: object = _WHOLE) -> Route:
@@ -101,6 +102,6 @@ def other_routes(module: LightningModule, labelled: object) -> Iterator[Route]:
     """A step for labelled batches comes first, because it holds whatever preprocessing they need."""
     yield from (step_route(module, name) for name in ("validation_step", "test_step") if overrides(module, name))
     yield from predict_routes(module, labelled)
-    yield from _forwards(module, labelled)
+    yield from forward_routes(module, labelled)
     if overrides(module, "training_step") and module.automatic_optimization:
         yield step_route(module, "training_step")

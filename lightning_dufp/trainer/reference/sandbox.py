@@ -21,6 +21,7 @@ from lightning_dufp.capture.tap import Tap
 from lightning_dufp.capture.throwaway import Copier
 from lightning_dufp.errors import DuFPError
 from lightning_dufp.trainer.reference.routes import Kind, Route, overrides
+from lightning_dufp.trainer.reference.start_hooks import Hook
 from lightning_dufp.trainer.settings import Settings
 
 T = TypeVar("T")
@@ -35,6 +36,10 @@ class Stage(Enum):
     PREDICT = "predicting"
     TEST = "testing"
     TRAIN = "training"
+
+    @property
+    def start_hook(self) -> str:
+        return f"on_{'validation' if self is Stage.VALIDATE else self.name.lower()}_batch_start"
 
 
 def _ignore(*args: object, **kwargs: object) -> None:
@@ -60,6 +65,7 @@ class Sandbox:
         self.modules = named_modules(self.module)
         self._flags = [(inner, inner.training) for inner in self.module.modules()]
         self._is_live: bool | None = True
+        self._start_hooks: dict[Stage, list[Hook]] = {}
         self._guard, self._tried = WriteGuard(copier.shared_tensors), list[Route]()
         if checkpoint is not None:
             self._load(checkpoint)
@@ -81,7 +87,27 @@ class Sandbox:
 
     @property
     def has_batch_hooks(self) -> bool:
-        return any(overrides(owner, hook) for owner in (self.module, self.datamodule) for hook in _BATCH_HOOKS)
+        is_own = any(overrides(owner, hook) for owner in (self.module, self.datamodule) for hook in _BATCH_HOOKS)
+        return is_own or bool(self._start_hooks)
+
+    @property
+    def hooked_stages(self) -> list[Stage]:
+        return list(self._start_hooks)
+
+    def start_hooks(self, owners: Iterable[object], stage: Stage) -> list[Hook]:
+        """The hooks that copies of ``owners`` run at the start of a batch."""
+
+        def hook(owner: object) -> Hook:
+            method, before = (
+                getattr(owner, stage.start_hook),
+                () if owner is self.module else (self._trainer, self.module),
+            )
+            return lambda batch: method(*before, batch, 0)
+
+        return [hook(self.copy(owner)) for owner in owners]
+
+    def use_start_hooks(self, owners: Iterable[object], stage: Stage) -> None:
+        self._start_hooks[stage] = self.start_hooks(owners, stage)
 
     def copy(self, value: T, afresh: bool = False) -> T:
         """A throwaway copy. It refers to this sandbox's module and datamodule, unless it is made ``afresh``."""
@@ -104,7 +130,10 @@ class Sandbox:
         """What Lightning does to a batch on its way to a step."""
         setattr(self._trainer, stage.value, True)
         self._set_mode(live=False)
-        return compat.transfer(self.module, self._precision.convert_input(batch), self.device, dataloader_idx)
+        batch = compat.transfer(self.module, self._precision.convert_input(batch), self.device, dataloader_idx)
+        for hook in self._start_hooks.get(stage, ()):
+            hook(batch)
+        return batch
 
     def convert(self, batch: object) -> object:
         """Bring a batch that was prepared under another precision or on another device."""

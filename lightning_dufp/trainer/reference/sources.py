@@ -124,7 +124,7 @@ class Sources:
         except Exception as error:
             if as_it_is is not None:
                 return as_it_is[0]
-            raise NoDataError(f"Asking for the data of `fit` failed with {describe(error)}.") from error
+            raise NoDataError(f"Asking for the data of `fit` failed with {describe(error)}") from error
         is_random = set_up[1] != again[1]
         loaders = (as_it_is if is_random and as_it_is is not None else set_up)[0]
         if is_random or (as_it_is is not None and as_it_is[1] != set_up[1]):

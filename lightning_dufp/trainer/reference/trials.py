@@ -12,6 +12,7 @@ from lightning_dufp.capture import trees
 from lightning_dufp.capture.batches import Getter, LabelReader, label_path, label_span, require_classes
 from lightning_dufp.capture.discovery import NoHeadError, discover, with_earlier
 from lightning_dufp.capture.extraction import extract
+from lightning_dufp.capture.heads import Influence
 from lightning_dufp.capture.moments import Moments
 from lightning_dufp.capture.randomness import RandomState, seeded
 from lightning_dufp.capture.recorder import Seen
@@ -25,6 +26,10 @@ from lightning_dufp.trainer.reference.sandbox import Sandbox, Stage
 
 TRIAL_ROWS = 8
 SAMPLE_ROWS = 48
+
+
+class UnrunnableError(DuFPError):
+    """The user's own code failed on every route."""
 
 
 @dataclass(eq=False)
@@ -55,10 +60,28 @@ def run_trial(
     if not route.decides:
         seen.returned = None
     if wiring is None:
-        wiring = discover(seen, request, tap.modules, span)
+        wiring = discover(seen, request, tap.modules, span, influence(box, route, batch))
     else:
         wiring = with_earlier(wiring if route.decides else wiring.for_modules(), seen, request.earlier)
     return Trial(route, batch, seen, wiring, extract(seen, wiring, tap.modules), was_random)
+
+
+def influence(box: Sandbox, route: Route, batch: object) -> Influence:
+    """Found by spoiling a module's output, in two ways since either may leave the classes as they were."""
+
+    def result(name: str, factor: float) -> dict[Path, object]:
+        with box.modules[name].register_forward_hook(lambda module, args, output: output * factor), seeded():
+            return dict(trees.leaves(box.run(route, trees.clone(batch), Tap(box.module, Request())).result))
+
+    def changed(name: str) -> set[Path]:
+        found: set[Path] = set()
+        with suppress(Exception):
+            plain = result(name, 1)
+            for factor in (-1e3, torch.nan):
+                found |= {path for path, leaf in result(name, factor).items() if not trees.equal(leaf, plain[path])}
+        return found
+
+    return changed
 
 
 @dataclass(eq=False)
@@ -93,11 +116,11 @@ class Sample:
         return labels.getter, found.cpu()
 
 
-def samples(box: Sandbox, few: object, more: object, stages: Iterable[Stage]) -> list[Sample]:
+def samples(box: Sandbox, few: object, more: object, stages: Iterable[Stage], whole: bool = False) -> list[Sample]:
     """One for each stage in which the hooks do something else."""
     found: list[Sample] = []
     failure: Exception | None = None
-    if (rows := trees.likely_rows(few)) is not None and rows > TRIAL_ROWS:
+    if (rows := trees.likely_rows(few)) is not None and rows > TRIAL_ROWS and not whole:
         with suppress(Exception):
             few = taken if (taken := trees.take_rows(few, torch.arange(TRIAL_ROWS), rows)) is not None else few
     for stage in stages if box.has_batch_hooks else list(stages)[:1]:
@@ -153,7 +176,7 @@ class Trials:
         if telling or (ours and len(ours) == len(self._failures)):
             return (telling or ours)[0]
         tried = "".join(dict.fromkeys(f"\n  {route}: {describe(error)}" for route, error in self._failures))
-        failure = DuFPError(
+        failure = UnrunnableError(
             "The model could not be run on a labelled batch. Set `forward=` to a function of (module, batch) that "
             f"runs it. Tried:{tried}"
         )

@@ -1,14 +1,16 @@
 """What every run has. A hook that a stage does not need does nothing."""
 
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Sequence, Sized
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 from pytorch_lightning import Trainer
 
 from lightning_dufp import compat, files
 from lightning_dufp.bank.core import Bank, HeldOut
+from lightning_dufp.capture.digests import label_mark
+from lightning_dufp.capture.randomness import global_generators, kept
 from lightning_dufp.capture.wiring import Wiring
 from lightning_dufp.errors import DuFPError, log
 from lightning_dufp.files import Place
@@ -38,6 +40,7 @@ class Run:
         self._pointer: str | None = None
         self._intercepts: dict[str, Intercept] = {}
         self._said: set[str] = set()
+        self._generators = global_generators()
         log_dir = trainer.log_dir  # A broadcast, so every process reads it.
         self._folders = self.processes.decide(lambda: choose_folders(trainer, self.settings.dirpath, name, log_dir))
 
@@ -54,10 +57,7 @@ class Run:
     def working(self, speaks: bool = True) -> Iterator[None]:
         self._since = time.perf_counter()
         try:
-            if speaks:
-                with speaking_once(self.trainer):
-                    yield
-            else:
+            with kept(self._generators), speaking_once(self.trainer) if speaks else nullcontext():
                 yield
         finally:
             self._seconds, self._since = self.seconds(), None
@@ -114,7 +114,7 @@ class Run:
         """Tells whether a later run, with no ``fit`` behind it, would be given the same labelled data."""
         if self.settings.source is Reference.LOADER:
             dataset = getattr(self.settings.reference, "dataset", None)
-            return len(dataset) if hasattr(dataset, "__len__") else None  # type: ignore[arg-type]
+            return len(dataset) if isinstance(dataset, Sized) else None, label_mark(dataset)
         datamodule = self.trainer.datamodule  # type: ignore[attr-defined]
         return None if datamodule is None else id(datamodule)
 
@@ -150,7 +150,10 @@ class Run:
             return None
 
         def write() -> Place | None:
-            with only_warning("write its bank, which stays in memory", "Free space, or set `dirpath=`."):
+            with only_warning(
+                "write its bank, which stays in memory",
+                "Check the folder and its free space, or set `dirpath=` to another.",
+            ):
                 return saved.save(bank, folders, self.settings, is_main)
             return None
 

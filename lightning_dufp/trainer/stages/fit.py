@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Sized
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,8 +18,9 @@ from lightning_dufp.capture.fingerprint import fingerprint, signature
 from lightning_dufp.capture.moments import Moments
 from lightning_dufp.capture.samplers import has_positions
 from lightning_dufp.capture.tap import Tap, check_request
+from lightning_dufp.capture.throwaway import Copier
 from lightning_dufp.errors import DuFPError, log
-from lightning_dufp.trainer.checks.label_use import GradientWatch
+from lightning_dufp.trainer.checks.label_use import GradientWatch, flat_parts
 from lightning_dufp.trainer.messages import describe, only_warning, warn_safely
 from lightning_dufp.trainer.reference.epoch_capture import EpochCapture
 from lightning_dufp.trainer.reference.mirror import find_mirror
@@ -39,7 +41,8 @@ class FitRun(Validating):
         super().__init__(trainer, state, name)
         self._epoch: EpochCapture | None = None
         self._first: Observed | None = None
-        self._gradients: GradientWatch | None = None
+        self._loss: tuple[object, GradientWatch] | None = None  # The latest step's batch, and what its loss read.
+        self._watches_loss = self._may_mark_rows = False
         self._steps = self._epoch_batches = 0
         self._stream_ended = self._is_doomed = False
         self._best: tuple[object, EpochCapture | None] = (None, None)  # A checkpoint, and its validation epoch.
@@ -75,6 +78,10 @@ class FitRun(Validating):
     def start_epoch(self) -> None:
         self._remember_loaders()
         self._epoch, self._epoch_batches = None, 0
+        if self.trainer.reload_dataloaders_every_n_epochs and self.settings.bank_rankers:  # type: ignore[attr-defined]
+            with suppress(Exception):
+                reader = Sandbox(self.trainer, self.settings).reader((self.training.train or [])[0])
+                self.training.marks += [reader.mark] if reader.coverage is not None else []
         if (
             self._captures_training
             and not (self._is_compiled or self._is_doomed)
@@ -89,19 +96,26 @@ class FitRun(Validating):
 
     def before_batch(self, batch_idx: int, loader_idx: int) -> None:
         is_first = self._steps == 0 and self._first is None and self.settings.bank_rankers
-        if (is_first and not (self._is_compiled or self._is_doomed)) or (self._epoch and self._epoch.error is None):
+        # Rows that the loss leaves out may come late, so a sample of the first epoch's steps is watched for them.
+        is_sampled = self._steps == batch_idx and (batch_idx < 8 or batch_idx % 16 == 0 or self.trainer.is_last_batch)
+        self._watches_loss = bool(is_first or (is_sampled and self._may_mark_rows))
+        if (self._watches_loss and not (self._is_compiled or self._is_doomed)) or (
+            self._epoch and self._epoch.error is None
+        ):
             self.intercept(self.trainer.strategy, "training_step", self._training_step)
 
     def _training_step(self, step: Step, *args: object) -> object:
         epoch = self._epoch
-        tap = Tap(self.trainer.lightning_module, self.request) if epoch is None else epoch.tap
+        tap = Tap(self.trainer.lightning_module, self.request, self.wiring) if epoch is None else epoch.tap
         observed = watch(
             self.trainer, tap, step, args, closely=self._steps == 0 or bool(epoch and epoch.is_new), training=True
         )
         returned = observed.seen.returned
         with self.working(speaks=False), suppress(Exception):
+            if self._watches_loss:
+                self._loss = observed.batch, GradientWatch(observed.seen)
             if self._steps == 0:
-                self._first, self._gradients = observed, GradientWatch(observed.seen)
+                self._first, self._may_mark_rows = observed, len(flat_parts(observed.batch)) > 1
             if epoch is not None:
                 epoch.add(observed)
             if self._steps == 0:
@@ -127,30 +141,35 @@ class FitRun(Validating):
             is_whole = trainer.limit_train_batches == 1.0 and isinstance(trainer.limit_train_batches, float)
             self._stream_ended |= trainer.is_last_batch and is_whole
             training.stream_batches = None if self._stream_ended else max(training.stream_batches or 0, batch_idx + 1)
+        if self._loss is not None:
+            with self.working(), only_warning("prepare its bank", _GOES_ON):
+                self._check_loss(*self._loss)
+            self._loss = None
         if self._steps == 1 and self.settings.bank_rankers and not self._is_doomed:
             with self.working(), only_warning("prepare its bank", _GOES_ON):
                 self._try_out()
-            self._first = self._gradients = None
+            self._first = None
+
+    def _check_loss(self, batch: object, gradients: GradientWatch) -> None:
+        if not (training := self.training).train:
+            return
+        is_all_data = isinstance(training.train[0], Sized) and self.trainer.num_training_batches == 1
+        is_all_data = is_all_data and getattr(training.train[0], "batch_size", None) in (None, 1)
+        training.label_use = gradients.use(batch, self.settings.labels, is_all_data, training.findings)
+        self._may_mark_rows &= training.label_use is None
+        self.say(training.findings)
 
     def _try_out(self) -> None:
         """A few rows now show what would otherwise go wrong only when training ends."""
-        first, training = self._first, self.training
-        if first is not None and self._gradients is not None and training.train:
-            is_all_data = isinstance(training.train[0], Sized) and self.trainer.num_training_batches == 1
-            is_all_data = is_all_data and getattr(training.train[0], "batch_size", None) in (None, 1)
-            training.label_use = self._gradients.use(first.batch, self.settings.labels, is_all_data, training.findings)
-            self.say(training.findings)
+        first = self._first
         box = Sandbox(self.trainer, self.settings)
         builder = self.builder(box)
         with box.running():
             hints, feed = self.hints(box), builder.feed
-            if feed.reader.coverage is not None:
-                samples = builder.samples(hints.stages)
-            elif first is not None and self.settings.source in (Reference.TRAIN, Reference.TRAIN_EPOCH):
-                return self._try_stream(box, first)
-            else:
-                return None
-            plan = make_plan(box, samples, feed, self.request, hints)
+            if feed.reader.coverage is None:
+                is_training_data = self.settings.source in (Reference.TRAIN, Reference.TRAIN_EPOCH)
+                return self._try_stream(box, first) if first is not None and is_training_data else None
+            plan = make_plan(box, partial(builder.samples, hints.stages), feed, self.request, hints)
         self.wiring = plan.wiring.for_modules()
         self.announce(plan.wiring)
         for findings in (feed.findings, plan.findings) if self._epoch is None else ():
@@ -163,8 +182,13 @@ class FitRun(Validating):
     def _try_stream(self, box: Sandbox, first: Observed) -> None:
         """A stream that is being read is left alone, so its own first batch is tried."""
         few = trees.take_rows(first.batch, torch.arange(min(rows := trees.likely_rows(first.batch) or 0, 8)), rows)
-        sample = Sample(Stage.VALIDATE, first.batch if few is None else few, first.batch, self.settings.labels)
-        plan = make_plan(box, [sample], None, self.request, self.hints(box))
+
+        def draw(whole: bool) -> list[Sample]:
+            return [
+                Sample(Stage.VALIDATE, first.batch if whole or few is None else few, first.batch, self.settings.labels)
+            ]
+
+        plan = make_plan(box, draw, None, self.request, self.hints(box))
         self.wiring = plan.wiring.for_modules()
         self.announce(plan.wiring)
 
@@ -211,6 +235,7 @@ class FitRun(Validating):
         self.use(None, None, None, is_new=False)  # Frees the old bank before the new one is collected.
         what, cure = "build its bank", "The training is not affected, and `predict` will try again."
         with only_warning(what, cure):
+            self._freeze_loaders()
             self.training.signatures.add(signature(self.trainer.lightning_module))
             last = self.processes.decide(lambda: fingerprint(self.trainer.lightning_module))
             has_best = False
@@ -219,6 +244,16 @@ class FitRun(Validating):
                     has_best = self._build_best(last)
             if not (has_best and self.settings.weights is BankFor.BEST):
                 self.build(self._final_sandbox(), last, self._epoch, self.capture, is_main=True)
+
+    def _freeze_loaders(self) -> None:
+        """The user may switch a data set to another split later, and a later bank must still be of these rows."""
+        module, training = self.trainer.lightning_module, self.training
+        copy = Copier({id(module): module})
+        with suppress(Exception):
+            training.train, training.validation = (
+                [copy(loader) if has_positions(loader) else loader for loader in loaders]
+                for loaders in (training.train or [], training.validation)
+            )
 
     def _final_sandbox(self) -> Sandbox:
         """Batch-norm statistics differ between processes after a step, and those of process 0 are the ones saved."""

@@ -11,10 +11,11 @@ from lightning_dufp.capture.tap import Tap
 from lightning_dufp.capture.wiring import Request, Wiring
 from lightning_dufp.errors import log
 from lightning_dufp.files import Place
-from lightning_dufp.trainer.checks import weights
+from lightning_dufp.trainer.checks import data, weights
 from lightning_dufp.trainer.checks.findings import Findings, Topic
 from lightning_dufp.trainer.checks.weights import Fit
 from lightning_dufp.trainer.distributed.banks import share_bank
+from lightning_dufp.trainer.reference import start_hooks
 from lightning_dufp.trainer.reference.builder import Builder
 from lightning_dufp.trainer.reference.choice import FirstStep, Verdicts, no_bank
 from lightning_dufp.trainer.reference.plan import Hints
@@ -39,8 +40,8 @@ class Settled:
 class PoolBank:
     """Made when the loop begins, which is the last moment at which a refusal costs nothing."""
 
-    def __init__(self, run: Run, pools: Sequence[Loader], step: str) -> None:
-        self._run, self._pools, self._step = run, pools, step
+    def __init__(self, run: Run, pools: Sequence[Loader], step: str, stage: Stage) -> None:
+        self._run, self._pools, self._step, self._stage = run, pools, step, stage
         self._trainer, self._settings, self._processes = run.trainer, run.settings, run.processes
         self._training, self._is_known = run.state.history.find(run.trainer)
         self._has_data = may_have_data(run.trainer, run.settings, self._training)
@@ -74,9 +75,15 @@ class PoolBank:
         request = replace(self._settings.request, axes=probe.axes if probe else {})
         return Tap(self._trainer.lightning_module, request, expected=probe.watched if probe else ())
 
-    def settle(self, box: Sandbox, tap: Tap, observed: Observed | None, workers: Sequence[int]) -> Settled:
-        """``observed`` is this process's first step. ``workers`` are the processes that had one."""
+    def settle(
+        self, box: Sandbox, tap: Tap, observed: Observed | None, workers: Sequence[int], transferred: object
+    ) -> Settled:
+        """``observed`` is this process's first step, and ``workers`` are the processes that had one.
+
+        ``transferred`` is that step's batch as it came to the device, where a hook might have changed it since.
+        """
         processes, leader = self._processes, workers[0]
+        is_hooked = self._follow_start_hooks(box, observed, transferred, leader)
         sources = Sources(self._trainer, box, self._training, self._is_known, self._pools)
         builder = Builder(self._trainer, box, sources, workers)
         span = self._span(builder, leader)
@@ -89,10 +96,32 @@ class PoolBank:
         verdicts = processes.decide(examine, leader)
         settled = Settled(verdicts.wiring, span, findings=verdicts.findings)
         if self._settings.bank_rankers:
+            for about, ruling in zip(self._summaries, verdicts.rulings, strict=False):
+                if box.hooked_stages and self._has_data and not about.notes.get("start_hooks"):
+                    ruling.fit, ruling.detail = Fit.NONE, f"was built without `{self._stage.start_hook}`"
             self._find_or_build(builder, verdicts, settled, leader)
+            if is_hooked and settled.bank is not None:
+                data.note_start_hooks(
+                    self._stage.start_hook, settled.bank.notes.get("start_hooks", False), settled.findings
+                )
         else:
             self._validate_alone(builder, verdicts, settled)
         return settled
+
+    def _follow_start_hooks(self, box: Sandbox, observed: Observed | None, transferred: object, leader: int) -> bool:
+        """Whether hooks change the pool's batches. Those that can be run again then prepare labelled batches too."""
+        owners = start_hooks.owners(self._trainer, self._stage.start_hook)
+        if not owners or self._settings.forward is not None:
+            return False
+
+        def find() -> list[int] | None:
+            if observed is None or not start_hooks.differs(transferred, observed.batch):
+                return []
+            return start_hooks.explaining(box.start_hooks(owners, self._stage), transferred, observed.batch)
+
+        if places := self._processes.decide(find, leader):
+            box.use_start_hooks([owners[place] for place in places], self._stage)
+        return places != []
 
     def _span(self, builder: Builder, leader: int) -> int:
         if self._settings.class_names is not None and not self._summaries:

@@ -8,8 +8,8 @@ from functools import partial
 from pytorch_lightning import Trainer
 
 from lightning_dufp import compat
+from lightning_dufp.capture import trees
 from lightning_dufp.capture.digests import Digests
-from lightning_dufp.capture.discovery import discover
 from lightning_dufp.capture.moments import Moments
 from lightning_dufp.capture.tap import Tap, check_request
 from lightning_dufp.errors import DuFPError
@@ -22,6 +22,8 @@ from lightning_dufp.trainer.outputs import Predicted
 from lightning_dufp.trainer.pool.outcome import Outcome, conclude, id_lists, true_labels
 from lightning_dufp.trainer.pool.positions import Locator
 from lightning_dufp.trainer.pool.scorer import PoolScorer, PoolShare, is_id_list
+from lightning_dufp.trainer.reference import start_hooks
+from lightning_dufp.trainer.reference.choice import wiring_of
 from lightning_dufp.trainer.reference.sandbox import Sandbox, Stage
 from lightning_dufp.trainer.reference.sources import Loader, as_loaders
 from lightning_dufp.trainer.stages.base import Run
@@ -55,6 +57,7 @@ class PoolRun(Run):
         self._settled: Settled | None = None
         self._box: Sandbox | None = None
         self._digests: Digests | None = None
+        self._transferred: object = None  # The first batch, before the hooks at its start.
         self._signature: str | None = None
         self._error: Exception | None = None
         self._has_met = self._has_ended = False
@@ -80,12 +83,18 @@ class PoolRun(Run):
             self._id_lists = id_lists(settings.ids if predicting else None, loaders)
             has_ids = settings.ids is not None and not is_id_list(settings.ids)
             locators = [Locator(loader, predicting, has_ids, self.processes) for loader in loaders]
-            self._bank = bank = PoolBank(self, loaders, self._step_name)
+            self._bank = bank = PoolBank(self, loaders, self._step_name, self._stage)
             self._streams = [
                 _Stream(loader, locator, PoolScorer(settings, predicting, self._ready_rankers), bank.new_tap())
                 for loader, locator in zip(loaders, locators, strict=True)
             ]
             self.after_batch(-1)
+            if start_hooks.owners(self.trainer, self._stage.start_hook):
+                self.intercept(self.trainer.strategy, "batch_to_device", self._note_transferred_batch)
+
+    def _note_transferred_batch(self, transfer: Step, *args: object) -> object:
+        self._transferred = trees.clone(batch := transfer(*args))
+        return batch
 
     def after_batch(self, batch_idx: int) -> None:
         if self._streams and self._error is None:
@@ -143,7 +152,9 @@ class PoolRun(Run):
         assert settled is not None
         wiring = settled.wiring
         if not is_leading:
-            own = discover(observed.seen, replace(tap.request, earlier=()), tap.modules, settled.span)
+            assert self._box is not None
+            with self._box.running(self._stage):
+                own = wiring_of(self._box, tap, observed, self._step_name, settled.span)
             if own.feature != wiring.feature:
                 raise DuFPError(
                     f"The feature is {wiring.feature} for one loader and {own.feature} for another, and a bank holds "
@@ -160,7 +171,8 @@ class PoolRun(Run):
             return
         box = self._box = self.processes.together(lambda: Sandbox(self.trainer, self.settings))
         with box.running(self._stage):
-            settled = self._bank.settle(box, tap, observed, workers)
+            settled = self._bank.settle(box, tap, observed, workers, self._transferred)
+        self._transferred = None
         self.announce(settled.wiring)
         self.say(settled.findings)
         self.use(settled.bank, settled.path, settled.held_out, settled.is_new)

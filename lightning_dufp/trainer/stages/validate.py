@@ -8,6 +8,7 @@ from pytorch_lightning import Trainer
 
 from lightning_dufp.bank.core import Bank
 from lightning_dufp.capture.fingerprint import fingerprint, signature
+from lightning_dufp.capture.modules import has_twin
 from lightning_dufp.capture.moments import Moments
 from lightning_dufp.capture.tap import Tap
 from lightning_dufp.capture.wiring import Wiring
@@ -20,7 +21,7 @@ from lightning_dufp.trainer.reference.epoch_capture import EpochCapture
 from lightning_dufp.trainer.reference.mirror import Likeness, Mirror, find_mirror
 from lightning_dufp.trainer.reference.plan import Hints, Plan
 from lightning_dufp.trainer.reference.probe import Probe
-from lightning_dufp.trainer.reference.routes import Route, predict_routes
+from lightning_dufp.trainer.reference.routes import Route, forward_routes, predict_routes
 from lightning_dufp.trainer.reference.sandbox import Sandbox
 from lightning_dufp.trainer.reference.sources import Sources, as_loaders
 from lightning_dufp.trainer.reference.trials import Sample
@@ -97,6 +98,8 @@ class Validating(Run):
             plain = mirror.routes(sample.few, sample.labels_path)
             # The validation step runs other weights than `forward`, and only `predict_step` tells which will predict.
             is_swapped = mirror.likeness is not Likeness.EXACT and self._has_seen_validation
+            if mirror.head is not None and has_twin(box.modules, mirror.head):
+                return [*predict_routes(box.module, sample.few), *forward_routes(box.module, sample.few), *plain]
             return [*predict_routes(box.module, sample.few), *plain] if is_swapped else plain
 
         return Hints(routes, self.target)
@@ -132,6 +135,8 @@ class Validating(Run):
             bank.held_out, bank.notes["by_fit"] = held_out, True
             path = self.save(bank, is_main)
             self.state.datasets[bank.notes["name"]] = getattr(builder.loader, "dataset", None)
+            if self.settings.source is Reference.LOADER:
+                self.state.asked[bank.notes["name"]] = self.data_owner()
         if is_main:
             self.use(bank, path, held_out, is_new=True)
 

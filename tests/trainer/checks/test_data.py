@@ -1,5 +1,7 @@
 """The bank is of the rows that training used, prepared as the pool's are."""
 
+from contextlib import nullcontext
+
 import pytest
 import pytorch_lightning as pl
 import torch
@@ -271,3 +273,69 @@ def test_the_checks_are_saved_and_shown(tmp_path, model):
         ["weights", "data", "rows", "logits"], "passed"
     )
     assert "203 labelled inputs" in (tmp_path / "dufp/report.html").read_text()
+
+
+SCALE = torch.tensor([1.2, 0.8] * 4)
+
+
+def rescale(batch):
+    batch[0] = batch[0] * SCALE
+
+
+class Rescaler(pl.Callback):
+    def on_predict_batch_start(self, trainer, module, batch, batch_idx, dataloader_idx=0):
+        rescale(batch)
+
+
+@pytest.mark.parametrize("owner", ["module", "callback"])
+def test_a_hook_that_changes_the_batch_in_place(tmp_path, model, owner):
+    if owner == "module":
+        model = variant(like=model, on_predict_batch_start=lambda self, batch, *_: rescale(batch))
+    dufp = rank(tmp_path, model, train=loader(*TRAIN), val=loader(*VAL), callbacks=[Rescaler()] * (owner == "callback"))
+    assert_matches(dufp.ranking, expected(model, (TRAIN[0] * SCALE, TRAIN[1]), POOL[0] * SCALE))
+    assert verdict(dufp, "data") == "repaired"
+
+
+def test_such_a_hook_with_no_data_at_hand_and_the_cure(tmp_path, model):
+    saved = rank(tmp_path, model).bank_path
+    with pytest.warns(DuFPWarning, match="`on_predict_batch_start` changes the pool's batches, and the bank was"):
+        rank(tmp_path, model, callbacks=[Rescaler()], reference="train", bank=saved)
+    dufp = rank(tmp_path / "cure", model, callbacks=[Rescaler()], forward=lambda net, batch: net(batch[0] * SCALE))
+    assert_matches(dufp.ranking, expected(model, (TRAIN[0] * SCALE, TRAIN[1]), POOL[0] * SCALE))
+
+
+@pytest.mark.parametrize("fits", [False, True])
+def test_steps_whose_preparation_changes_only_a_few_rows(tmp_path, model, fits):
+    def step(self, batch, batch_idx):
+        return self(batch[0].nan_to_num())
+
+    def loss(self, batch, batch_idx):
+        return F.cross_entropy(step(self, batch, batch_idx), batch[1])
+
+    model = variant(like=model, predict_step=step, training_step=loss, validation_step=loss)
+    inputs = TRAIN[0].clone()
+    inputs[30::40, 2] = torch.nan
+    dufp = rank(tmp_path, model, **{"train" if fits else "reference": loader(inputs, TRAIN[1])})
+    assert_matches(dufp.ranking, expected(model, (inputs.nan_to_num(), TRAIN[1])))
+
+
+@pytest.mark.parametrize(
+    ("rows", "is_whole"), [(lambda epoch: slice(epoch, None, 2), False), (lambda epoch: slice(100 + 103 * epoch), True)]
+)
+def test_reloaded_loaders(tmp_path, rows, is_whole):
+    class Reloaded(pl.LightningDataModule):
+        def train_dataloader(self):
+            return loader(*(x[rows(self.trainer.current_epoch)] for x in TRAIN))
+
+    with nullcontext() if is_whole else pytest.warns(DuFPWarning, match="reloaded with other inputs"):
+        dufp = rank(tmp_path, Net(), train=Reloaded(), trainer_options={"reload_dataloaders_every_n_epochs": 1})
+    assert verdict(dufp, "data") == ("passed" if is_whole else "unverified")
+
+
+def test_a_data_set_that_is_switched_after_fit(tmp_path):
+    data, every = TensorDataset(*TRAIN), pl.callbacks.ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1)
+    trainer = make_trainer(tmp_path, dufp := DuFPCallback(), every, enable_checkpointing=True)
+    trainer.fit(model := Net(), DataLoader(data, 16))
+    data.tensors = VAL
+    trainer.predict(model, loader(POOL[0]), ckpt_path=tmp_path / "epoch=0.ckpt")
+    assert_matches(dufp.ranking, expected(model))

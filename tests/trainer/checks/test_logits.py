@@ -1,12 +1,14 @@
 """What is ranked is what ``predict_step`` decides by."""
 
+import copy
+
 import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
 from torch import nn
 
-from lightning_dufp import DuFPCallback, DuFPError, DuFPWarning
+from lightning_dufp import DuFPCallback, DuFPError, DuFPWarning, FusedDuFP
 from tests import reference
 from tests.toys import (
     POOL,
@@ -192,3 +194,54 @@ def test_a_named_module_must_run(tmp_path, model, options):
     model.idle = nn.Linear(12, 4)
     with pytest.raises(DuFPError, match="'idle' did not run"):
         rank(tmp_path, model, **options)
+
+
+PRIOR = torch.tensor([1.5, 0, -1, 0])
+LAYOUTS = {
+    "beside the logits": lambda raw, p: {"logits": raw, "probabilities": p},
+    "records": lambda raw, p: [{"class": int(row.argmax()), "note": "x"} for row in p],
+    "records of tensors": lambda raw, p: [{"scores": row} for row in p],
+    "pairs": lambda raw, p: [("x", row.argmax().item()) for row in p],
+    "lists": lambda raw, p: p.tolist(),
+    "frame": lambda raw, p: pytest.importorskip("pandas").DataFrame({"class": p.argmax(1), "sure": p.amax(1)}),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_prior_in_any_layout(tmp_path, model, layout):
+    def predict_step(self, batch, batch_idx):
+        return LAYOUTS[layout](raw := self(batch[0]), (raw + PRIOR).softmax(1))
+
+    dufp = rank(tmp_path, variant(like=model, predict_step=predict_step))
+    assert_matches(dufp.ranking, with_classes(model.eval().body, (model(POOL[0]) + PRIOR).argmax(1)))
+
+
+@pytest.mark.parametrize("numbers", [[1, 2, 3, 4], [70, 2, 31, 0]])
+def test_classes_under_the_steps_own_numbers(tmp_path, model, numbers):
+    own = variant(like=model, predict_step=lambda self, batch, i: torch.tensor(numbers)[self(batch[0]).argmax(1)])
+    with pytest.warns(DuFPWarning, match=f"such as {numbers[0]} for the model's output 0"):
+        assert_matches(rank(tmp_path, own).ranking, expected(model))
+
+
+def test_all_classes_sorted(tmp_path, model):
+    ranked = variant(like=model, predict_step=lambda self, batch, i: tuple(self(batch[0]).softmax(1).topk(4)))
+    assert_matches(rank(tmp_path, ranked).ranking, expected(model))
+
+
+@pytest.mark.parametrize("share", [0.0, 0.2])
+def test_heads_that_agree_on_the_first_batch(tmp_path, model, share):
+    def predict_step(self, batch, batch_idx):
+        first, second = self.head(z := self.body(batch[0])), self.other(z.pow(3))
+        return (first + share * second if share else first).argmax(1)
+
+    heads, body = variant(like=model, predict_step=predict_step), model.eval().body
+    heads.other = copy.deepcopy(model.head)
+    features = (lambda x: torch.cat([body(x), body(x).pow(3)], 1)) if share else body
+    dufp = rank(tmp_path, heads, loader(POOL[0], batch_size=3))
+    assert_matches(dufp.ranking, with_classes(features, torch.cat(dufp.returned)))
+
+
+def test_an_embedding_from_a_second_call(tmp_path, model):
+    twice = variant(like=model, predict_step=lambda self, batch, i: (self.body(batch[0]), self(batch[0])))
+    first, second = (rank(tmp_path / str(id(x)), x, ranker=FusedDuFP()).ranking for x in (model, twice))
+    np.testing.assert_allclose(first.score, second.score, atol=1e-5)

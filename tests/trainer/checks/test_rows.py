@@ -190,3 +190,41 @@ def test_the_pools_name_depends_on_its_inputs_alone(tmp_path, model):
     changed[77, 3] += 1e-3
     assert len(same) == 1
     assert len(same | {name(loader(changed)), name(loader(POOL[0].flip(0)))}) == 3
+
+
+def bags(inputs):
+    return [row.expand(2 + number % 3, -1) for number, row in enumerate(inputs)]
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+def test_inputs_of_several_sizes_that_are_never_stacked(tmp_path, model, grouped):
+    def batches(*columns):
+        groups = [list(range(size, len(columns[0]), 3)) for size in range(3)]
+        return DataLoader(list(zip(*columns, strict=True)), **{"batch_sampler": groups} if grouped else {})
+
+    pooling = variant(like=model, forward=lambda self, x: self.head(self.body(x.mean(1))))
+    dufp = rank(tmp_path, pooling, batches(bags(POOL[0])), reference=batches(bags(TRAIN[0]), TRAIN[1]))
+    assert_matches(dufp.ranking, expected(model))
+
+
+def test_no_batch_is_larger_than_the_loaders(tmp_path, model):
+    sizes = set()
+    counting = variant(like=model, forward=lambda self, x: sizes.add(len(x)) or self.head(self.body(x)))
+    rank(tmp_path, counting, loader(POOL[0], batch_size=3), reference=loader(*TRAIN, batch_size=3))
+    assert max(sizes) == 3
+
+
+def test_a_model_that_takes_one_batch_size(tmp_path):
+    model = variant(forward=lambda self, x: self.head(self.body(x.view(20, -1))))
+    train, val = (loader(*rows, batch_size=20, drop_last=True) for rows in (TRAIN, VAL))
+    dufp = rank(tmp_path, model, loader(POOL[0][:100], batch_size=20), train, val)
+    assert_matches(dufp.ranking, expected(model, pool=POOL[0][:100]))
+
+
+@pytest.mark.parametrize("batch_size", [1, 100])
+@pytest.mark.parametrize(
+    "forward", [lambda self, x: self.head(self.body(x).squeeze()), lambda self, x: self.head(self.body(x)).squeeze()]
+)
+def test_a_squeeze_that_takes_the_axis_of_a_lone_row(tmp_path, model, forward, batch_size):
+    dufp = rank(tmp_path, variant(like=model, forward=forward), loader(POOL[0], batch_size=batch_size))
+    assert_matches(dufp.ranking, expected(model))

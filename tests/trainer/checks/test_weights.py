@@ -1,7 +1,9 @@
 """The bank is of the model as it really runs in the predict step."""
 
 import copy
+from collections import OrderedDict
 from contextlib import contextmanager
+from types import SimpleNamespace
 
 import pytest
 import pytorch_lightning as pl
@@ -208,3 +210,52 @@ def test_without_a_probe_the_bank_holds_no_input(tmp_path, model):
     assert_matches(dufp.ranking, expected(model))
     with pytest.raises(DuFPError, match="other weights"):
         make_trainer(tmp_path, DuFPCallback(DuFP.load(path))).predict(Net(), UNREAD)
+
+
+def with_twin(hold, reach):
+    """A model that predicts with an averaged copy of itself."""
+
+    def on_train_batch_end(self, *_):
+        for mean, weight in zip(reach(self).parameters(), self.net.parameters(), strict=True):
+            mean.data.lerp_(weight.detach(), 0.2)
+
+    model = variant(
+        forward=lambda self, x: self.net(x),
+        predict_step=lambda self, batch, i: reach(self)(batch[0]),
+        on_train_batch_end=on_train_batch_end,
+    )
+    model.net = nn.Sequential(OrderedDict(body=model.body, head=model.head))
+    del model.body, model.head
+    model.twin = hold(copy.deepcopy(model.net).eval().requires_grad_(False))
+    return model
+
+
+def test_fit_banks_the_copy_that_predicts(tmp_path):
+    model = fit(make_trainer(tmp_path, DuFPCallback()), with_twin(lambda x: x, lambda self: self.twin))
+    make_trainer(tmp_path, later := DuFPCallback()).predict(model, loader(POOL[0]))
+    assert_matches(later.ranking, expected(model.twin))
+
+
+@pytest.mark.parametrize(
+    ("hold", "reach"),
+    [(lambda x: [x], lambda self: self.twin[0]), (lambda x: SimpleNamespace(ema=x), lambda self: self.twin.ema)],
+)
+def test_a_copy_that_is_kept_out_of_the_state_dict(tmp_path, hold, reach):
+    dufp = rank(tmp_path, model := with_twin(hold, reach), train=loader(*TRAIN), val=loader(*VAL))
+    assert_matches(dufp.ranking, expected(reach(model)))
+
+
+def test_a_model_that_is_kept_elsewhere_and_the_cure(tmp_path, model):
+    outside = variant(predict_step=lambda self, batch, i: model.head(model.body(batch[0])))
+    model.eval()
+    with pytest.raises(DuFPError, match="make it an attribute"):
+        rank(tmp_path, outside)
+    cured = variant(predict_step=lambda self, batch, i: self.net(batch[0]))
+    cured.net = model
+    assert_matches(rank(tmp_path, cured).ranking, expected(model))
+
+
+def test_a_scripted_backbone(tmp_path):
+    model = Net()
+    model.body = torch.jit.script(model.body)
+    assert_matches(rank(tmp_path, model, train=loader(*TRAIN), val=loader(*VAL)).ranking, expected(model))

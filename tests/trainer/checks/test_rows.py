@@ -198,12 +198,10 @@ def bags(inputs):
 
 @pytest.mark.parametrize("grouped", [False, True])
 def test_inputs_of_several_sizes_that_are_never_stacked(tmp_path, model, grouped):
-    def batches(*columns):
-        groups = [list(range(size, len(columns[0]), 3)) for size in range(3)]
-        return DataLoader(list(zip(*columns, strict=True)), **{"batch_sampler": groups} if grouped else {})
-
+    by_size = {"batch_sampler": [list(range(size, 203, 3)) for size in range(3)]} if grouped else {}
+    reference = DataLoader(list(zip(bags(TRAIN[0]), TRAIN[1], strict=True)), **by_size)
     pooling = variant(like=model, forward=lambda self, x: self.head(self.body(x.mean(1))))
-    dufp = rank(tmp_path, pooling, batches(bags(POOL[0])), reference=batches(bags(TRAIN[0]), TRAIN[1]))
+    dufp = rank(tmp_path, pooling, DataLoader([[bag] for bag in bags(POOL[0])]), reference=reference)
     assert_matches(dufp.ranking, expected(model))
 
 

@@ -27,6 +27,8 @@ class Hints:
         self.rival: Ints = ranking.rival
         self.score: Floats = ranking.score
         self.ranked: Mask = ~np.isnan(self.score)
+        self.holds_doubt = ranking.ranker == "FusedDuFP"  # Its score has weighed the model's doubt already.
+        self.is_familiar = ranking.fault_probability is not None and not ranking.drifted
 
     @cached_property
     def ranks(self) -> Floats:

@@ -14,12 +14,12 @@ from lightning_dufp.review.records import Floats, Ints
 from lightning_dufp.review.space import Points
 
 # Log odds of a fault: a constant, and weights for the ranker's rank, the model's doubt and the labels' correction.
-_PRIOR = np.array([-1.5, 0.4, 0.15, 3.0])
-_FIRMNESS = np.array([0.3, 20, 20, 0.15])
-_BARE_TRUST = 1.0  # The last weight's prior where there are no features.
+# Each has a prior value, and a firmness with which it is held there.
+_CONSTANT, _RANKS_APART, _RANKS_JOINED, _FIRMNESS = -1.5, (0.6, 0.35), (1.0, 0.0), (0.3, 20, 20)
+_TRUST, _FAMILIAR_TRUST, _BARE_TRUST = (5.0, 0.3), (2.0, 1.5), (1.5, 1.0)
 _RIVAL_SHARE = 0.7  # Of the belief that the prediction is wrong.
-_SHARPNESS = 2.5
-_NOISE = 0.4
+_SHARPNESS = 3.5
+_NOISE = 0.7
 _CELL = 2048
 _PAIRS = 12_800_000  # How many pairs of an input and a label one update may compare.
 _LABELS_PER_CELL = (96, 768)
@@ -40,7 +40,10 @@ class Learner:
     """
 
     def __init__(self, hints: Hints, layers: Sequence[np.ndarray], classes: int | None) -> None:
-        self._hints, self._prior = hints, _PRIOR if layers else np.append(_PRIOR[:3], _BARE_TRUST)
+        # On a pool like the validation data, faults are scattered, and likeness says less about them.
+        trust, firmness = _BARE_TRUST if not layers else _FAMILIAR_TRUST if hints.is_familiar else _TRUST
+        self._prior = np.array([_CONSTANT, *(_RANKS_JOINED if hints.holds_doubt else _RANKS_APART), trust])
+        self._hints, self._firmness = hints, np.array([*_FIRMNESS, firmness])
         self._scored = np.isfinite(hints.score) | (hints.score < 0)
         self._classes = classes or int(max(hints.prediction.max(), hints.rival.max())) + 1
         rows = np.flatnonzero(hints.ranked)
@@ -58,23 +61,24 @@ class Learner:
     def odds(self, labels: Ints) -> Floats:
         """Each input's log odds of being a fault. One that could not be scored stays first."""
         hints, rows = self._hints, np.flatnonzero((labels >= 0) & self._scored)
-        correction = self._correction(rows, labels[rows]) if len(rows) else np.zeros(len(labels))
-        columns = np.column_stack([np.ones(len(rows)), hints.suspicion[rows], correction[rows]])
-        weights = fit_logistic(columns, labels[rows] != hints.prediction[rows], self._prior, _FIRMNESS)[0]
+        fault, ranks = labels[rows] != hints.prediction[rows], np.insert(hints.suspicion[rows], 0, 1, axis=1)
+        # The beliefs take the labels' own fault rate, so that a surprise is about where an input lies.
+        wrong = sigmoid(ranks @ fit_logistic(ranks, fault, self._prior[:3], self._firmness[:3])[0])
+        correction = self._correction(rows, labels[rows], wrong) if len(rows) else np.zeros(len(labels))
+        weights = fit_logistic(np.column_stack([ranks, correction[rows]]), fault, self._prior, self._firmness)[0]
         odds = weights[0] + hints.suspicion @ weights[1:3] + max(weights[3], 0) * correction
         odds[~self._scored] = np.inf
         return odds
 
-    def _surprises(self, rows: Ints, labels: Ints, classes: Ints) -> Points:
-        """Shape (rows, classes): the true one-hot label, less what was believed before any label."""
-        hints = self._hints
-        wrong = sigmoid(_PRIOR[0] + hints.suspicion[rows] @ _PRIOR[1:3])[:, None]
+    def _surprises(self, rows: Ints, labels: Ints, wrong: Floats, classes: Ints) -> Points:
+        """Shape (rows, classes): the true one-hot label, less the belief, given the chance of being ``wrong``."""
+        hints, wrong = self._hints, wrong[:, None]
         rival = _RIVAL_SHARE if self._classes > 2 else 1
         beliefs = wrong * np.where(hints.rival[rows, None] == classes, rival, (1 - rival) / max(self._classes - 2, 1))
         beliefs = np.where(hints.prediction[rows, None] == classes, 1 - wrong, beliefs)
         return ((labels[:, None] == classes) - beliefs).astype(np.float32)
 
-    def _correction(self, rows: Ints, labels: Ints) -> Floats:
+    def _correction(self, rows: Ints, labels: Ints, wrong: Floats) -> Floats:
         """How far the labels lower the belief in each input's predicted class. A labelled input's own is left out."""
         correction, known, homes = np.zeros(len(self._points)), self._points[rows], self._homes[rows]
         heard, inverse = np.arange(len(rows)), None
@@ -84,7 +88,7 @@ class Learner:
                 heard, inverse = np.argpartition(-nearness, self._labels_per_cell)[: self._labels_per_cell], None
             if inverse is None:
                 inverse = np.linalg.inv(_kernel(known[heard], known[heard]) + _NOISE * np.eye(len(heard), dtype="f4"))
-            surprises = self._surprises(rows[heard], labels[heard], classes)
+            surprises = self._surprises(rows[heard], labels[heard], wrong[heard], classes)
             pulls = inverse @ surprises
             likeness = _kernel(self._points[cell], known[heard])
             correction[cell] = -np.einsum("ij,ij->i", likeness, np.ascontiguousarray(pulls.T)[slots])

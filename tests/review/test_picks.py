@@ -53,6 +53,12 @@ def test_features_that_say_nothing_cost_little():
     assert gain(Review(ranking, torch.randn(4000, 16)), truth) > -0.5
 
 
+def test_the_models_doubt_is_not_counted_twice():
+    ranking, truth = pool(4000, 0.15, confidence=torch.rand(4000).double())
+    fused, other = (gain(Review(replace(ranking, ranker=name)), truth) for name in ("FusedDuFP", "DuFP"))
+    assert fused > max(other, -0.5)
+
+
 def test_the_order_depends_on_the_labels_alone():
     ranking, features, truth = shifted(500)
     first, second = Review(ranking, features), Review(ranking, features)

@@ -105,7 +105,7 @@ def _compare(box: Sandbox, route: Route, observed: Observed, captured: Captured,
         errors = [agreement.error(trial.captured.layers[0], view.cpu()[rows]) for view in views]
         same_weights = trial.seen.signature == real.signature
         mirror = Mirror(route, Likeness.SAME_INPUT, observed.batch, same_logits=False, same_weights=same_weights)
-        mirror.head, mirror.skips_work = wiring.head, _skips_work(trial.seen, real)
+        mirror.head, mirror.skips_work = wiring.head, captured.views is None and _skips_work(trial.seen, real)
         if same_weights and min(errors) <= allowed:
             view = None if errors[0] <= allowed else errors.index(min(errors)) - 1
             same_logits = agreement.logits_error(trial.captured.logits, captured.logits.cpu()[rows]) <= allowed

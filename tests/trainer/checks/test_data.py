@@ -188,7 +188,7 @@ def test_a_split_that_may_be_another_draw(tmp_path, model, is_seeded):
         trainer.predict(model, data)
         assert_matches(dufp.ranking, expected(model, data.train))
     else:
-        with pytest.warns(DuFPWarning, match="another split.*Seed the split"):
+        with pytest.warns(DuFPWarning, match="another split.*seed the split"):
             trainer.predict(model, data)
 
 

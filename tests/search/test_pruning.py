@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from benchmarks.speed.problems import synthetic
 from lightning_dufp.search import Index
 from lightning_dufp.search.backends.full import FullSearch
-from lightning_dufp.search.pruning import coded_bank, passes, plan, products, shortlist, slabs, tiles
+from lightning_dufp.search.pruning import coded_bank, passes, plan, products, shortlist, slabs, tiles, trial
 from lightning_dufp.search.pruning.codes import Coder
 from lightning_dufp.search.rows import ClassRows, squared_norms
 from tests.search.brute_force import Problem, assert_neighbours, assert_rivals, clusters, problems
@@ -109,6 +109,12 @@ def test_features_like_learned_ones_are_projected(work):
     drawn = synthetic("decaying", 30_000, 2000, 512, 14)
     rows, queries = F.normalize(drawn.bank[0][drawn.labels.argsort()]), F.normalize(drawn.pool[0])
     assert 0 < share_of_work(Problem(rows, drawn.labels.bincount(), queries, drawn.predicted, [4] * 14), work) < 0.3
+
+
+def test_a_projection_that_rules_nothing_out_is_priced_as_such():
+    problem = clusters([10_000], 96, 256, noise=100)
+    sample = trial.Trial(ClassRows(problem.rows, problem.counts.numpy()), problem.queries, k=1)
+    assert sample.crowding(sample.projecting(32)) > 5000
 
 
 @pytest.mark.parametrize("check", [assert_rivals, assert_neighbours])

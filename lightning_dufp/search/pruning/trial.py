@@ -11,7 +11,7 @@ from lightning_dufp.search.rows import ClassRows, sample_of, squared_norms
 
 SAMPLE_ROWS, _SAMPLE_QUERIES = 768, 96
 _NEIGHBOURS = 4
-_LEAST_RADIUS, _MOST_CROWDING = 0.03, 300
+_LEAST_RADIUS = 0.03
 
 
 class Trial:
@@ -21,6 +21,7 @@ class Trial:
         bank, self._queries = sample_of(rows.vectors, SAMPLE_ROWS), sample_of(queries, _SAMPLE_QUERIES).contiguous()
         self._vectors = torch.cat([bank, self._queries])
         self._norms, self._noise = squared_norms(self._vectors), rows.noise
+        self._most_crowding = max(len(rows) / k, 1)
         self._query_norms = self._norms[len(bank) :]
         squared = torch.addmm(self._norms[: len(bank)], self._queries, self._vectors[: len(bank)].T, alpha=-2)
         least = squared.topk(min(_NEIGHBOURS, len(bank)), largest=False).values + self._query_norms[:, None]
@@ -49,5 +50,5 @@ class Trial:
         codes = coder.encode(self._queries, self._query_norms)
         listed_within = np.sqrt(self._radii**2 + LEFTOVER_WEIGHT * codes.left**2) + 2 * codes.moved
         return float(
-            np.exp(np.minimum(self._power * np.log(listed_within / self._radii), np.log(_MOST_CROWDING))).mean()
+            np.exp(np.minimum(self._power * np.log(listed_within / self._radii), np.log(self._most_crowding))).mean()
         )

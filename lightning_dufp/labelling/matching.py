@@ -142,7 +142,7 @@ class _Matcher:
         # Where most of them agree with the index, it is the odd one that was changed.
         if (against := [f"`{name}`" for name, same in agrees.items() if not same]) and 2 * len(against) >= len(agrees):
             raise DuFPError(
-                f"the row names input {position}, but another's cells stand under {' and '.join(against)}. "
+                f"the row names input {position}, but it holds another input's cells ({', '.join(against)}). "
                 "A column was probably renumbered, or sorted without the others. Undo that, or if the rows are right "
                 f"as they are, {_PASS_FORCE}"
             )

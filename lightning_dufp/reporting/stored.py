@@ -28,9 +28,9 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 MAX_BYTES = 32_000_000
 _ALWAYS, _FIRST = 100, 300  # Suspects that are stored with their neighbours: however long it takes, and first.
-_SMALL_POOL = 2000  # Inputs. Up to here, all of them come before any more neighbours.
+_SMALL_POOL, _SMALL_SECONDS = 2000, 0.25  # A pool this small is stored whole, if that should take no longer.
 _PROBES = 32
-_LEAST_SECONDS = 0.1
+_LEAST_SECONDS = 0.05
 _MAX_NUMBERS = 128
 _HEADER_BYTES, _INDEX_BYTES = 1024, 16
 _SHAPE = struct.Struct("<HHB")
@@ -132,9 +132,12 @@ def save_previews(
     steps += [
         (take, start, start + 4096) for take in (suspects, neighbours) for start in range(_FIRST, len(order), 4096)
     ]
-    if len(order) <= _SMALL_POOL:
-        steps.insert(0, (suspects, _ALWAYS, len(order)))
-    more = suspects(0, _ALWAYS, np.inf) and neighbours(0, _ALWAYS, np.inf)
+    started = time.perf_counter()
+    more = suspects(0, _ALWAYS, np.inf)
+    expected = (time.perf_counter() - started) * (len(order) / _ALWAYS - 1)
+    more = more and neighbours(0, _ALWAYS, np.inf)
+    if more and len(order) <= _SMALL_POOL and expected < _SMALL_SECONDS:
+        more = suspects(_ALWAYS, len(order), max(deadline, time.perf_counter() + 2 * _SMALL_SECONDS))
     for take, start, stop in steps:
         more = more and take(start, stop)
     if packer.records["pool"]:

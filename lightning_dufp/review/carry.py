@@ -17,7 +17,7 @@ from lightning_dufp.review.ledger import Ledger
 from lightning_dufp.review.records import Event, Ints, Mask, Origin, Record
 from lightning_dufp.review.store import Store, Transaction
 
-_LEAST_KAPPA = 0.3
+_LEAST_KAPPA, _CLEAR_KAPPA = 0.3, 0.5
 _NEAR, _FAR = 8, 64  # Shifts, in positions.
 _PARTS = 8
 
@@ -95,19 +95,24 @@ def _misfit(old: Ints, new: Ints) -> str | None:
 
     Chance is judged at nearby positions too, because in a pool that is sorted by class nearly all of those agree.
     """
-    positions = probed(len(new))
-    same = new[positions] == old
-    shifts = np.array([s for s in range(-_FAR, _FAR + 1) if 0 < 2 * abs(s) <= len(new)], np.int64)
-    shifted = new[(positions + shifts[:, None]) % len(new)] == old
+    positions, reach = probed(len(new)), min(_FAR, len(new) // 2)
+    shifts = np.arange(-reach, reach + 1)
+    agrees = new[(positions + shifts[:, None]) % len(new)] == old
+    same, near = agrees[reach], np.abs(shifts[:, None] - shifts) <= _NEAR
+    np.fill_diagonal(near, False)
+    around = near / np.maximum(near.sum(1, keepdims=True), 1)
     anywhere = float((old[:, None] == new[positions]).mean())
-    luck = max(anywhere, float(shifted[np.abs(shifts) <= _NEAR].mean()) if len(shifts) else 0.0)
+    luck = max(anywhere, float(around[reach] @ agrees.mean(1)))
     if anywhere == 1 or same.mean() - luck < _LEAST_KAPPA * (1 - luck):  # Cohen's kappa.
         return f"agree for {same.mean():.0%} of the positions, which is little more than chance"
-    for parts, sigmas in ((1, 2), (_PARTS, 3)):  # An input that was put in or left out shifts only those after it.
+    # An input that was put in or left out shifts only those after it, so parts of the pool are judged too.
+    for parts, margin in ((1, 2), (_PARTS, 10)):
         for part in np.array_split(np.arange(len(old)), parts):
-            gains, losses = (shifted & ~same)[:, part].sum(1), (~shifted & same)[:, part].sum(1)
-            if (gains - losses > sigmas * np.sqrt(gains + losses)).any():
-                shift = shifts[(gains - losses).argmax()]
+            hits = agrees[:, part].sum(1)
+            peaks = hits - around @ hits  # Where two models err alike for a stretch, all nearby shifts agree as well.
+            better = (hits > hits[reach] + margin) & (peaks > max(peaks[reach], margin))
+            if (better := better & (peaks > _CLEAR_KAPPA * (len(part) - hits + peaks))).any():
+                shift = shifts[np.where(better, hits, -1).argmax()]
                 return f"agree better when inputs are moved by {counted(abs(shift), 'position')}"
     return None
 
@@ -122,10 +127,11 @@ def require_same_inputs(theirs: Origin, ours: Origin, predictions: Ints, renames
     mapped, chosen = ClassMap(theirs, ours, None), _chosen(renames, Classes(ours, None))
     old = np.array([chosen.get(name_in(theirs, number), mapped(number)) for number in theirs.probe])
     if not force and (misfit := _misfit(old, predictions)):
+        unsure = [name_in(theirs, a) for a, b in zip(theirs.probe, old, strict=True) if a >= 0 and b == UNSURE]
         raise DuFPError(
             f"The two runs' predictions {misfit}. So these are probably other inputs, or the same in another order, "
             "and nothing was copied. If you are sure that they are the same, in the same order, pass `force=True` "
-            "(`--force`)."
+            "(`--force`)." + (f" Or do the classes have new names? {how_to_rename(unsure[0])}" if unsure else "")
         )
 
 

@@ -102,6 +102,8 @@ class ClassMap:
                 named = {}  # Names such as 0 to 5 may have become 1 to 6.
             free = set(range(len(new.class_names))) - set(named.values())
             self._moved = named | _by_predictions(set(range(len(old.class_names))) - set(named), free, pairs)
+        elif old.class_names != new.class_names and _crossed(pairs, self):
+            self._moved = {}  # Only one side has names, and the numbers cannot stand in for them.
         self.crossed = _crossed(pairs, self)
 
     def __call__(self, label: int) -> int:

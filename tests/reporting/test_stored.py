@@ -3,6 +3,7 @@
 import dataclasses
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -74,6 +75,13 @@ def test_a_slow_data_set_is_read_for_the_top_suspects_alone(tmp_path):
     pool, _ = save_and_load(tmp_path, backwards(3000), Slow(range(3000)), seconds=0)
     assert pool[2900] == "2900"
     assert pool[2890] is None
+
+
+def test_a_small_pool_is_kept_whole_with_no_time_to_spare(tmp_path, monkeypatch):
+    ticks = iter(range(10**6))  # Each input takes 0.2 ms.
+    monkeypatch.setattr(stored, "time", SimpleNamespace(perf_counter=lambda: next(ticks) * 2e-4))
+    pool, _ = save_and_load(tmp_path, backwards(652), [{"age": row} for row in range(652)], ["x"] * 1304, seconds=0)
+    assert [pool.content(row) for row in range(652)] == [{"age": str(row)} for row in range(652)]
 
 
 def test_with_time_to_spare_the_whole_pool_is_kept(tmp_path):

@@ -78,6 +78,11 @@ def test_numbers_that_changed_places_are_told(tmp_path, names):
     assert Review.open(tmp_path).labels.equal(3 - TRUTH)
 
 
+def test_numbers_do_not_stand_in_for_names_against_the_predictions(folder):
+    with pytest.warns(DuFPWarning, match="leaves out 400 stored labels"):
+        assert (opened(folder, model(None, TURNED)).labels == -1).all()
+
+
 @pytest.mark.parametrize("copied", [False, True])
 def test_a_class_that_the_model_lacks_is_a_certain_fault(folder, tmp_path, copied):
     ranking, place = model(["cat", "fox", "owl"], [0, 0, 1, 2]), tmp_path / "other" if copied else folder

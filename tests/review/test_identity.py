@@ -99,6 +99,14 @@ def test_carrying_over_refuses_a_shifted_pool_that_is_sorted_by_class(tmp_path, 
     assert opened(tmp_path / "same", replace(ranking, pool_id="d")).carry_over(tmp_path / "old") == 1
 
 
+def test_two_models_may_differ_for_a_stretch_of_the_pool(tmp_path):
+    ranking, _ = pool(pool_id="a")
+    ranking.prediction[:150] = 0
+    opened(tmp_path / "old", ranking).add([3], [1])
+    ranking.prediction[50:90] = 1
+    assert opened(tmp_path / "new", replace(ranking, pool_id="b")).carry_over(tmp_path / "old") == 1
+
+
 def test_carrying_over_refuses_a_pool_whose_end_is_shifted(tmp_path):
     ranking, _ = labelled(tmp_path, pool_id="a")
     rows = [*range(300), *range(301, 400), 300]

@@ -28,10 +28,7 @@ _NOT_STORED = (
     "or images, or from Python with `review.serve(dataset)`."
 )
 _NOT_SHOWN = "Pass `preview=` to `review.serve`: a function from an item of your data set to an image or a text."
-_ONLY_NUMBERS = (
-    "These are the numbers that the model read. If they stand for a text or a picture, show it with `preview=`, in the "
-    "callback or in `review.serve`, or with `--pool FILE`."
-)
+_ONLY_NUMBERS = "If these numbers stand for a text or a picture, show that with `preview=` or `--pool FILE`."
 
 
 def _class_names(ranking: RankingTable) -> list[str]:

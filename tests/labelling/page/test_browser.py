@@ -228,6 +228,22 @@ def test_the_grid_takes_no_second_enter_and_leaves_others_labels(make_run, serve
     tab.settles_at(24)
 
 
+def test_a_narrow_grid_shows_every_tile_before_it_saves(make_run, serve, visit):
+    review = make_run()
+    tab = visit(serve(review).url + "#grid")
+    tab.page.set_viewport_size({"width": 360, "height": 700})
+    tiles = tab.tiles()
+    assert tab.page.locator(".tile").last.bounding_box()["y"] > 700
+    for _ in range(4):
+        last_is_hidden = tab.page.locator(".tile").last.bounding_box()["y"] > 600
+        tab.page.keyboard.press("Enter")
+        if not last_is_hidden:
+            break
+        assert tab.tiles() == tiles
+        tab.page.wait_for_timeout(650)
+    tab.settles_at(12)
+
+
 def test_a_waiting_label_does_not_replace_a_newer_one(make_run, serve, visit):
     review = make_run()
     tab = visit((server := serve(review)).url)

@@ -53,7 +53,8 @@ class App {
     const passed = new Set(this.skipped);
     this.queue = [...new Set([...positions, ...this.queue])].filter((p) => !passed.has(p) && !this.answered.has(p));
     this.shown = positions.length ? positions : this.queue.slice(0, VIEWS[this.view].size);
-    Object.assign(this, { marks: new Map(), cursor: 0, drawnAt: sudden ? performance.now() : null });
+    Object.assign(this, { marks: new Map(), cursor: 0, reachedEnd: false });
+    this.drawnAt = sudden ? performance.now() : null;
     drawStage(this);
   }
 
@@ -63,6 +64,13 @@ class App {
 
   get unseen() {
     return this.drawnAt !== null && performance.now() - this.drawnAt < GLANCE_MS;
+  }
+
+  // Whether the last tile has been on the screen.
+  get scrolledThrough() {
+    const last = document.querySelector(".tile:last-child")?.getBoundingClientRect();
+    const edge = Math.min(innerHeight, byId("controls").getBoundingClientRect().top);
+    return (this.reachedEnd ||= Boolean(last) && last.top + last.height / 2 < edge);
   }
 
   // ---- Answering
@@ -101,6 +109,10 @@ class App {
 
   confirmGrid() {
     if (!this.ready || (this.unseen && !this.marks.size)) return;
+    if (!this.scrolledThrough) {
+      this.drawnAt = performance.now();
+      return scrollBy(0, 0.6 * innerHeight);
+    }
     this.answer(this.shown.map((position) => this.mark(position)));
     if (byId("stage").getBoundingClientRect().top < 0) byId("stage").scrollIntoView();
   }

@@ -44,14 +44,14 @@ function drawInput(card, run) {
       "div",
       { class: "empty" },
       html("b", {}, "There is no preview of this input."),
-      html("p", {}, card.error ?? run.cure),
+      html("p", {}, card.error ?? withCode(run.cure)),
     );
   return html(
     "figure",
     { id: "input", "data-position": card.position },
     html("div", { class: "content" }, card.content ? drawContent(card.content) : missing()),
     html("figcaption", {}, placeOf(card)),
-    card.content?.values && !hasNames(card.content) && html("p", { class: "note hint" }, run.numbers),
+    card.content?.values && !hasNames(card.content) && html("p", { class: "note hint" }, withCode(run.numbers)),
   );
 }
 

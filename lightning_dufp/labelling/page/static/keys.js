@@ -77,6 +77,7 @@ function listen(app) {
   byId("unskip").onclick = () => app.unskip();
   byId("download").onclick = () => downloadUnsaved(app);
   byId("clashes-seen").onclick = () => drawClashes(app, (app.clashes = []));
+  addEventListener("scroll", () => app.scrolledThrough);
   addEventListener("focus", () => app.save());
   addEventListener("storage", (event) => event.key?.includes(":change:") && !event.newValue && app.refresh());
   addEventListener("beforeunload", (event) => app.outbox.survivesClosing || event.preventDefault());

@@ -137,8 +137,10 @@ class _Matcher:
             if ranks := whole_numbers(row.rank):
                 agrees["rank"] = int(self._ranks[position]) in ranks
             sides = [(row.prediction, ranking.prediction[position]), (row.rival, ranking.rival[position])]
-            if not stamp.other_classes(self._stamp) and (shown := [side for side in sides if tidy(side[0])]):
-                agrees["prediction"] = all(int(number) in self._meanings(cell, is_csv) for cell, number in shown)
+            read = [(self._meanings(cell, is_csv), number) for cell, number in sides]
+            shown = [number in found for found, number in read if found not in ([], [UNKNOWN])]
+            if shown and not stamp.other_classes(self._stamp):
+                agrees["prediction"] = all(shown)
         # Where most of them agree with the index, it is the odd one that was changed.
         if (against := [f"`{name}`" for name, same in agrees.items() if not same]) and 2 * len(against) >= len(agrees):
             raise DuFPError(

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lightning_dufp.errors import DuFPError, warn
+from lightning_dufp.reporting.console import counted
 from lightning_dufp.review.records import Mask
 from lightning_dufp.tables.cells import as_number
 
@@ -105,7 +106,8 @@ def as_labelling(
     places, values = as_positions(positions, ranked), _listed(labels, "labels")
     if len(places) != len(values):
         raise DuFPError(
-            f"There are {len(places):,} positions and {len(values):,} labels. Give one for each. {_NOTHING}"
+            f"The call has {counted(len(places), 'position')} and {counted(len(values), 'label')}. Give one label for "
+            f"each position. {_NOTHING}"
         )
     _require_same_order(places, positions, labels)
     result: dict[int, int] = {}

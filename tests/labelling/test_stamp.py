@@ -107,6 +107,13 @@ def test_one_other_column_may_have_been_changed(sheet, column):
     assert count(path, ranking) == 40
 
 
+def test_a_cell_that_names_no_class_contradicts_nothing(sheet):
+    ranking, truth = ranked()
+    table = pd.read_csv(path := sheet(ranking, truth, without=("rank",)))
+    table.assign(rival=table["rival"] + ".", prediction="").to_csv(path, index=False)
+    assert count(path, ranking) == 40
+
+
 def test_numbers_are_refused_once_the_classes_have_changed(sheet):
     ranking, truth = ranked(pool_id="a")
     path, turned = sheet(ranking, truth), replace(ranking, class_names=ranking.class_names[::-1])

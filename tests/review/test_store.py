@@ -73,7 +73,7 @@ def test_changes_and_withdrawals_stay_in_the_history(tmp_path):
         ([1, 2], [0, float("nan")], "label nan"),
         ([1, 2], [0, None], "label None"),
         ([1, 2], ["cat", "dogg"], "Did you mean 'dog'"),
-        ([1, 2], [0], "2 positions and 1 labels"),
+        ([1, 2], [0], "2 positions and 1 label[.]"),
         ([1, 1], [0, 1], "position 1 is given twice"),
         ([1], pd.DataFrame({0: [3], 1: [2]}), "label .3, 2."),
         ([1, 2], pd.Series([0, 1], [2, 1]), "pandas index"),

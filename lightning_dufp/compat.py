@@ -39,11 +39,11 @@ def dynamo_is_loaded() -> bool:
 
 def is_compiled(module: nn.Module) -> bool:
     """Whether this very module runs compiled, and with it all that it calls."""
-    marked = any(getattr(module, mark, None) is not None for mark in _COMPILED_MARKS)
+    marked = _WRAPPED in module._modules or any(vars(module).get(mark) is not None for mark in _COMPILED_MARKS)
     return (
         marked
         or _has_compiled_method(cast(type, type(module)))
-        or any(map(_is_compiled_function, vars(module).values()))
+        or any(map(_is_compiled_function, filter(callable, vars(module).values())))
     )
 
 

@@ -70,10 +70,11 @@ def is_weighted(module: nn.Module) -> bool:
     if isinstance(module, nn.Embedding | nn.EmbeddingBag | nn.RNNBase):
         return False
     sizes = [vars(module).get(name) for name in ("in_features", "out_features")]
+    is_sized = all(isinstance(size, int) for size in sizes)  # Quantised, or wrapped by an adapter.
+    if not (is_sized or _has_matrix(module)):
+        return False
     inner = [child for child in module.modules() if child is not module and _has_matrix(child)]
-    if all(isinstance(size, int) for size in sizes):  # Quantised, or wrapped by an adapter.
-        return not inner or any(tuple(sizes) == _sizes(child) for child in inner)
-    return not inner and _has_matrix(module)
+    return not inner or (is_sized and any(tuple(sizes) == _sizes(child) for child in inner))
 
 
 def _sizes(module: nn.Module) -> tuple[object, object]:

@@ -5,7 +5,6 @@ import sys
 import sysconfig
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import cache
 from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import Any
@@ -59,6 +58,7 @@ def seeded(seed: int = 0) -> Iterator[None]:
 
 Generator = np.random.Generator | np.random.RandomState | random.Random | torch.Generator
 _GENERATORS = {np.random.Generator, np.random.RandomState, random.Random, torch.Generator}
+_LIBRARIES = (sysconfig.get_path("stdlib"), str(Path(__file__).parents[1]))
 
 
 def global_generators() -> list[Generator]:
@@ -73,10 +73,8 @@ def global_generators() -> list[Generator]:
     return list({id(value): value for value in values if type(value) in _GENERATORS}.values())
 
 
-@cache
 def _is_users(file: object) -> bool:
-    libraries = (sysconfig.get_path("stdlib"), str(Path(__file__).parents[1]))
-    return isinstance(file, str) and "-packages" not in file and not file.startswith(libraries)
+    return isinstance(file, str) and "-packages" not in file and not file.startswith(_LIBRARIES)
 
 
 @contextmanager

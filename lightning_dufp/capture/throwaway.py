@@ -9,7 +9,7 @@ import os
 import random
 import types
 import weakref
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Iterator, Mapping
 from enum import Enum
 from typing import Any, TypeVar
@@ -26,6 +26,7 @@ T = TypeVar("T")
 _COPIED_BYTES = 1 << 24  # Anything larger is data or a table, which is read and not written.
 _COPIED_ITEMS = 2000
 _MAX_DEPTH = 16  # Counted from the nearest module.
+_PLAIN = frozenset((str, int, float, bool, type(None)))
 _SHARED = (
     *(str, bytes, int, float, complex, type(None), range, type, Enum, os.PathLike),
     *(types.ModuleType, types.BuiltinFunctionType, logging.Logger, torch.dtype, torch.device, torch.optim.Optimizer),
@@ -75,6 +76,10 @@ class Copier:
         return made
 
     def _copy(self, value: Any, depth: int) -> Any:
+        if type(value) in _PLAIN:
+            return value
+        if type(value) is OrderedDict and not value:  # Each module has a dozen of these, for its hooks.
+            return self._made[id(value)] if id(value) in self._made else self._note(value, OrderedDict())
         if isinstance(value, nn.Module):
             value, depth = compat.eager_module(value), 0
             if id(value) not in self._made:

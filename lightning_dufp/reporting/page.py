@@ -12,6 +12,7 @@ from lightning_dufp.kinds import Kind, require_replaceable
 from lightning_dufp.ranking.core import Ranking
 from lightning_dufp.reporting import panels
 from lightning_dufp.reporting.cards import Cards
+from lightning_dufp.reporting.console import counted
 from lightning_dufp.reporting.previews import Convert, Previews
 from lightning_dufp.reporting.results import Results
 from lightning_dufp.reporting.stored import given_or_stored
@@ -86,9 +87,11 @@ def write_page(
         labels, upcoming = review.labels, review.next(n).tolist()
         faults = ranking.order[((labels >= 0) & (labels != ranking.prediction))[ranking.order]][: len(top)].tolist()
         part = "The faults found" if len(faults) == results.faults else f"{len(faults):,} of the faults found"
-        suspects = cards.section(f"The next {len(upcoming):,} suspects", upcoming) + cards.section(part, faults)
+        suspects = cards.section(f"The next {counted(len(upcoming), 'suspect')}", upcoming) + cards.section(
+            part, faults
+        )
     else:
-        suspects = cards.section(f"The top {len(top):,} suspects", top)
+        suspects = cards.section(f"The top {counted(len(top), 'suspect')}", top)
     measured = results.measured() if results.labelled == len(ranking) else []  # A part's APFD would mislead.
     drift = ["The pool has drifted away from the validation data."] if ranking.drifted else []
     page = f"""<!doctype html>

@@ -10,6 +10,7 @@ from lightning_dufp.ranking.checks import Verdict
 from lightning_dufp.ranking.core import Ranking
 from lightning_dufp.reporting import figures
 from lightning_dufp.reporting.cards import image
+from lightning_dufp.reporting.console import counted
 from lightning_dufp.reporting.results import Results
 
 if TYPE_CHECKING:
@@ -36,7 +37,7 @@ def headline(results: Results, progress: "Progress | None") -> str:
         tiles.append(_tile("Labels spent", f"{results.labelled:,}", f"Of {len(ranking):,} inputs."))
         tiles.append(_tile("Faults found", f"{results.faults:,}", "Inputs that the model got wrong."))
     if progress is not None and progress.recent_hit_rate is not None:
-        note = f"The share of faults in the last {progress.recent:,} suspects."
+        note = f"The share of faults in the last {counted(progress.recent, 'suspect')}."
         tiles.append(_tile("Hit rate", f"{progress.recent_hit_rate:.0%}", note))
     if results.labelled and results.labelled == len(ranking):
         tiles.append(_tile("Accuracy", f"{1 - results.faults / len(ranking):.1%}", "Every input has a label."))
@@ -45,7 +46,7 @@ def headline(results: Results, progress: "Progress | None") -> str:
             f"The 95% interval is {estimate.accuracy_low:.1%} to {estimate.accuracy_high:.1%}, from {estimate.draws:,} "
             f"random draws. That is about {estimate.faults:,.0f} faults ({estimate.low:,.0f} to {estimate.high:,.0f})."
         )
-        waiting = [f"{progress.pending:,} drawn inputs have no label yet."] if progress.pending else []
+        waiting = [f"Drawn inputs that have no label yet: {progress.pending:,}."] if progress.pending else []
         tiles.append(_tile("Accuracy", f"{estimate.accuracy:.1%}", " ".join([note, *waiting, *progress.caveats])))
     elif guess := results.estimate():
         note = " ".join([*guess, _MEASURE_IT])
@@ -85,7 +86,7 @@ def _found_against_spent(progress: "Progress") -> str:
     chart = (
         f'<svg viewBox="0 0 400 210" role="img" aria-label="{title}">{levels}'
         f'<polygon points="{points} {right},{bottom}"/>'
-        f'<polyline points="{points}"/><text x="{right}" y="205">{progress.labelled:,} labels</text></svg>'
+        f'<polyline points="{points}"/><text x="{right}" y="205">{counted(progress.labelled, "label")}</text></svg>'
     )
     return _panel(chart, f"{title}. Where it flattens, labels have stopped paying.")
 

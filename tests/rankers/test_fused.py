@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import pytorch_lightning as pl
@@ -239,3 +241,12 @@ def test_padding_does_not_reach_a_transformers_layers(tmp_path, kind):
     chosen = bank_info(dufp.bank_path)["earlier_layers"]
     assert len(chosen) == 2
     assert all(name.rstrip("0123").endswith(("layer.", "layers.", "encoder", "bert")) for name in chosen), chosen
+
+
+def test_a_bank_of_the_first_release_opens_and_ranks():
+    """It holds the two layers below, and validation data."""
+    (bank, labels), (pool, truth) = blobs(80, 0), blobs(50, 1)
+    logits = torch.randn(50, 4) + 2 * torch.eye(4)[truth]
+    ranking = FusedDuFP.load(Path(__file__).with_name("fused-0.1.safetensors")).rank([pool, pool.tanh()], logits)
+    assert_follows_description(ranking, [bank, bank.tanh()], labels, [pool, pool.tanh()], logits)
+    assert ranking.fault_probability is not None

@@ -12,6 +12,7 @@ from lightning_dufp.review.ledger import Ledger
 from lightning_dufp.review.records import Draw, Ints, Mask
 
 _STRAYS = 0.2
+_LEAST_DRAWS = 5
 _WAITING = (
     "Drawn inputs that have no label yet: {:,}. Label them in the order in which they were drawn, because one that is "
     "passed over might be right or wrong, which widens the interval."
@@ -80,7 +81,7 @@ class Estimate:
         return (
             f"About {self.faults:,.0f} of the {self.inputs:,} inputs are faults (95% interval: {self.low:,.0f} to "
             f"{self.high:,.0f}), so the accuracy is about {self.accuracy:.1%} ({self.accuracy_low:.1%} to "
-            f"{self.accuracy_high:.1%}). This rests on {self.draws:,} labels of random draws. {self.note}"
+            f"{self.accuracy_high:.1%}). This rests on {self.draws:,} random draw{'s' * (self.draws != 1)}. {self.note}"
         ).strip()
 
 
@@ -146,13 +147,13 @@ def _combine(draws: Sequence[tuple[Draw, int]], known: Mask, fault: Mask, hints:
         counted[draw.excluded] += share
     drawn = np.flatnonzero(weight)
 
-    def count(rows: Ints, wrong: Mask) -> tuple[float, float, float]:
+    def count(rows: Ints, wrong: Mask, certain: Mask | bool = True) -> tuple[float, float, float]:
         expected = hints.expected_faults(rows, wrong[rows])
-        total = expected.sum() + counted @ (wrong - expected) + weight[rows] @ (wrong - expected)[rows]
+        total = expected.sum() + (counted * certain) @ (wrong - expected) + weight[rows] @ (wrong - expected)[rows]
         below, above = margins(wrong[rows], expected[rows], weight[rows], chance[rows])
         return total - below, total, total + above
 
-    least, total, most = count(rows := drawn[known[drawn]], fault)
+    least, total, most = count(rows := drawn[known[drawn]], fault, known)
     # An input that was passed over, or whose label was withdrawn, may be either: people skip the hard ones.
     if (missing := (weight + counted > 0) & ~known & hints.ranked).any():
         least, most = min(least, count(drawn, fault)[0]), max(most, count(drawn, fault | missing)[2])
@@ -161,4 +162,6 @@ def _combine(draws: Sequence[tuple[Draw, int]], known: Mask, fault: Mask, hints:
     limits = found, found + inputs - labelled
     faults = float(np.clip(total, *limits))
     low, high = np.clip(np.array([least, most]) + (faults - total), *limits).tolist()
+    if len(rows) < _LEAST_DRAWS:  # Too few to show their own noise.
+        low, high = map(float, limits)
     return Estimate(faults, low, high, inputs, labelled, found, len(rows))

@@ -130,3 +130,22 @@ def test_a_stray_label_far_down_a_draw_is_only_a_known_one():
     before = review.progress().estimate
     review.add(draw[-1], truth[draw[-1]], source="sheet")
     assert review.progress().estimate.high == before.high
+
+
+def test_a_draw_or_two_give_only_the_certain_bounds():
+    ranking, truth = pool()
+    label(review := Review(ranking), drawn := review.sample(2, 0), truth)
+    found = int((ranking.prediction != truth)[drawn].sum())
+    assert (review.estimate().low, review.estimate().high) == (found, found + 398)
+
+
+def test_withdrawn_picks_are_not_taken_for_right():
+    ranking, truth = pool(1000)
+    points = []
+    for seed in range(20):
+        picks = label(review := Review(ranking), ranking.top(100), truth)
+        label(review, review.sample(100, seed), truth)
+        review.withdraw(picks)
+        points.append(review.progress().estimate.faults)
+    assert (ranking.prediction != truth)[picks].sum() > 60
+    assert np.mean(points) == pytest.approx(faults(ranking, truth), abs=25)

@@ -90,6 +90,7 @@ def overhead(subject: Subject, rounds: int) -> Iterator[str]:
                 lightnings_own = _seconds(partial(plain.predict, model, pool)) - outside.seconds
             ratios.append(with_it / without)
             shares.append((with_it - in_model.seconds - lightnings_own + inside.seconds) / with_it)
+        compiled = {part: _compiled(model, part, ours, plain, pool) for part in ("net", "net.blocks")}
         for _ in range(rounds):
             times = []
             for callbacks in ([DuFPCallback(bank_for="last")], []):
@@ -101,8 +102,18 @@ def overhead(subject: Subject, rounds: int) -> Iterator[str]:
         f"files and logs: the callback's share of the run, in %, has the {_spread([100 * x for x in shares])}. "
         f"Against a run without it: {_spread(ratios)}."
     )
+    for part, ratio in compiled.items():
+        yield f"- With `{part}` compiled, `predict` with the callback takes {ratio:.2f} times as long as without."
     yield f"- A training step with the callback, against one without: {_spread(steps)}."
     yield f"- The checks take {checks.seconds:.2f} s: {checks.seconds / whole:.2%} of an epoch, its bank and `predict`."
+
+
+def _compiled(model: Classifier, part: str, ours: pl.Trainer, plain: pl.Trainer, pool: DataLoader) -> float:
+    """The first runs compile, so the second ones count."""
+    model = deepcopy(model)
+    model.set_submodule(part, torch.compile(model.get_submodule(part)))
+    times = [_seconds(partial(trainer.predict, model, pool)) for trainer in (plain, ours, plain, ours)]
+    return times[3] / times[2]
 
 
 def _spread(ratios: list[float]) -> str:

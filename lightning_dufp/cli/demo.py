@@ -30,6 +30,7 @@ def run(arguments: Namespace) -> None:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="pytorch_lightning")
             warnings.simplefilter("default", DuFPWarning)
+            warnings.filterwarnings("ignore", "The pool has drifted")  # The summary says so.
             folder = train_and_rank(out, arguments.seed)
     finally:
         logging.disable(logging.NOTSET)

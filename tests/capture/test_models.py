@@ -73,7 +73,7 @@ def test_says_once_which_layer(tmp_path, caplog, monkeypatch):
     model = fit(trainer, Net())
     trainer.predict(model, loader(*POOL))
     trainer.predict(model, loader(*POOL))
-    assert caplog.text.count("DuFP takes the input of 'head' as the feature") == 1
+    assert caplog.text.count("DuFP compares inputs by the input of 'head'") == 1
     assert caplog.text.count("DuFP searches with torch on cpu") == 1
 
 

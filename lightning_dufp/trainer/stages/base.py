@@ -105,9 +105,9 @@ class Run:
                 warn_safely(message)
 
     def announce(self, wiring: Wiring) -> None:
-        choice = wiring.feature + (f", with the earlier layers {list(wiring.earlier)}" if wiring.earlier else "")
+        choice = wiring.feature + (f" and the outputs of {list(wiring.earlier)}" if wiring.earlier else "")
         if choice != self.state.announced:
-            log.info("DuFP takes %s as the feature by which it compares inputs. `layer=` chooses another.", choice)
+            log.info("DuFP compares inputs by %s. `layer=` chooses other features.", choice)
         self.state.announced = choice
 
     def data_owner(self) -> object:

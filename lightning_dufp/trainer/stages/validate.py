@@ -142,16 +142,17 @@ class Validating(Run):
 
 
 class ValidateRun(Validating):
-    """Makes the validation data a bank, or gives an existing bank new validation data."""
+    """Gives a bank new validation data. If there is none yet, it builds one of the data that ``reference`` names."""
 
     _has_ended = False
 
     def start_validation(self) -> None:
         self._bank: tuple[Bank, Place | None] | None = None
+        self.training.validation = as_loaders(self.trainer.val_dataloaders)
         if self.settings.bank_rankers and not self.validation_is_bank:
             with only_warning("use the validation data"):
                 self._bank = self._find_bank()
-            if self._bank is None:
+            if self._bank is None and self.settings.source is not Reference.LOADER:
                 return
         super().start_validation()
 
@@ -179,7 +180,7 @@ class ValidateRun(Validating):
         with only_warning("use the validation data"):
             if self._bank is not None:
                 self._revalidate(*self._bank)
-            elif self.validation_is_bank or not self.settings.bank_rankers:
+            elif self.settings.source in (Reference.VALIDATION, Reference.LOADER) or not self.settings.bank_rankers:
                 box = self.processes.together(lambda: Sandbox(self.trainer, self.settings))
                 self.build(
                     box, self.processes.decide(lambda: fingerprint(box.module)), None, self.capture, is_main=True

@@ -81,3 +81,16 @@ def test_a_capped_bank_runs_the_rows_that_it_keeps(tmp_path, data):
     assert extra_rows(lambda *x: make_trainer(tmp_path, *x).predict(model, loader(POOL[0])), dufp) <= 100 + CHECKS
     kept = DuFP(max_per_class=25).fit(*BIG).bank.positions
     assert_matches(dufp.ranking, expected(model, (BIG[0][kept], BIG[1][kept])))
+
+
+def test_validate_gives_a_trained_model_its_bank_and_its_validation_data(tmp_path):
+    model = Counting()
+
+    def flow(*callbacks):
+        make_trainer(tmp_path, *callbacks).validate(model, loader(*VAL), verbose=False)
+        make_trainer(tmp_path, *callbacks).predict(model, loader(POOL[0]))
+
+    dufp = DuFPCallback(report=False, reference=loader(*BIG))
+    assert 1700 <= extra_rows(flow, dufp) <= 1700 + CHECKS
+    assert dufp.ranking.fault_probability is not None
+    assert_matches(dufp.ranking, expected(model, BIG))

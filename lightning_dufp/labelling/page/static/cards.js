@@ -30,7 +30,9 @@ function drawContent(content) {
     );
   const list = html("dl", { class: "values" }, content.values.map(pair));
   const lengths = content.values.map(([, value]) => value.length).filter((length) => length <= SHORT_VALUE);
-  list.style.setProperty("--widest", `${Math.max(...lengths, hasNames(content) ? 10 : 3)}ch`);
+  // Rounded up, so that a suspect and its examples get the same columns.
+  const widest = 6 * Math.ceil(Math.max(...lengths, hasNames(content) ? 10 : 3) / 6);
+  list.style.setProperty("--widest", `${widest}ch`);
   return list;
 }
 

@@ -28,7 +28,7 @@ def show(text: str) -> None:
         import rich
 
         rich.get_console().print(text, markup=False, emoji=False, highlight=False, soft_wrap=True)
-    else:
+    elif sys.stdout is not None:
         from tqdm import tqdm
 
         tqdm.write(text)

@@ -162,3 +162,14 @@ def test_codes_are_not_kept_beside_a_bank_that_processes_share(monkeypatch):
         monkeypatch.setattr(coded_bank, "may_copy", lambda *_, allowed=allowed: allowed)
         assert_rivals(Index(problem.rows, problem.counts), problem)
         assert bool(banks[-1]._kept) == allowed
+
+
+def test_products_of_many_sizes_share_a_few_shapes(monkeypatch):
+    shapes, rows = set(), torch.randn(9, 5)
+    monkeypatch.setattr(products, "_pays_in_onednn", lambda *_: True)
+    monkeypatch.setattr(products, "_in_onednn", lambda x, *others: shapes.add(len(x)) or F.linear(x, *others))
+    for count in range(64, 256):
+        vectors = torch.randn(count, 5)
+        torch.testing.assert_close(products.product(vectors, rows), vectors @ rows.T)
+        torch.testing.assert_close(products.table_of(vectors, rows, torch.ones(9)), 1 - vectors @ rows.T)
+    assert len(shapes) < 20

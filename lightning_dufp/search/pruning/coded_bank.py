@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lightning_dufp.bank.limits import may_copy
 from lightning_dufp.search.pruning.codes import FAR, Coder
+from lightning_dufp.search.pruning.products import coarse
 from lightning_dufp.search.pruning.slabs import Cone, Run, Slabs
 from lightning_dufp.search.pruning.tiles import TILE_VALUES, padded
 from lightning_dufp.search.rows import ClassRows, pick, spans
@@ -49,9 +50,12 @@ class CodedBank:
         parts = (self._encode(slab.places[span]) for span in spans(0, len(slab.places), size))
         return self._kept.setdefault(slab, list(parts)) if self._keeps else parts
 
+    def padded(self, rows: int) -> int:
+        return padded(rows if self.coder.centre is not None else coarse(rows))
+
     def _encode(self, places: np.ndarray) -> Part:
         rows, numbers, moved = self.rows, self.slabs.order[places], 0.0
-        size, is_int8 = padded(len(places)), self.coder.centre is not None
+        size, is_int8 = self.padded(len(places)), self.coder.centre is not None
         values = torch.from_numpy(np.zeros((size, self._width), np.int8 if is_int8 else np.float32))
         halves = np.full(size, FAR, np.int32 if is_int8 else np.float32)
         for span in spans(0, len(places), rows.tile_rows):

@@ -32,17 +32,27 @@ def _pays_in_onednn(count: int, rows: Tensor) -> bool:
     return count * rows.numel() >= _LEAST_ONEDNN_WORK and has_fast_float()
 
 
+def coarse(size: int, up: bool = True) -> int:
+    """Round to one of four sizes in each doubling. oneDNN keeps about a megabyte for each shape of floats it meets."""
+    step = 1 << max(size.bit_length() - 3, 0)
+    return (size + up * (step - 1)) // step * step
+
+
 def product(vectors: Tensor, rows: Tensor, bias: Tensor | None = None) -> Tensor:
     """``vectors @ rows.T + bias`` in float32."""
-    multiply = _in_onednn if _pays_in_onednn(len(vectors), rows) else torch.nn.functional.linear
-    return multiply(vectors, rows, bias)
+    linear, most = torch.nn.functional.linear, coarse(len(vectors), up=False)
+    if not _pays_in_onednn(most, rows):
+        return linear(vectors, rows, bias)
+    first = _in_onednn(vectors[:most], rows, bias)
+    return first if most == len(vectors) else torch.cat([first, linear(vectors[most:], rows, bias)])
 
 
 def table_of(queries: Tensor, rows: Tensor, halves: Tensor) -> Tensor:
     """``halves - queries @ rows.T``. A spare row follows it in memory, and the thread's next table may overwrite it."""
     is_int8 = rows.dtype == torch.int8
     if not is_int8 and _pays_in_onednn(len(queries), rows):
-        return _in_onednn(torch.nn.functional.pad(-queries, (0, 0, 0, 1)), rows, halves)[:-1]
+        spare = coarse(len(queries)) - len(queries) + 1
+        return _in_onednn(torch.nn.functional.pad(-queries, (0, 0, 0, spare)), rows, halves)[: len(queries)]
     out, multiply = _empty_table(len(queries), len(rows), halves.dtype), torch._int_mm if is_int8 else torch.mm
     return torch.sub(halves, multiply(queries, rows.T, out=out), out=out)
 

@@ -7,7 +7,7 @@ from lightning_dufp.search.pruning.coded_bank import CodedBank, Part
 from lightning_dufp.search.pruning.codes import Codes
 from lightning_dufp.search.pruning.shortlist import Listed, Shortlist
 from lightning_dufp.search.pruning.slabs import BLOCK, Cone, Run
-from lightning_dufp.search.pruning.tiles import Lanes, Windows, padded
+from lightning_dufp.search.pruning.tiles import Lanes, Windows
 from lightning_dufp.search.rows import pick, spans
 from lightning_dufp.search.task import Task
 
@@ -44,7 +44,7 @@ class Sweep:
         for part in self._bank.parts(cone) if len(asking) else ():
             needed, at = np.minimum(reach[reach > done] - done, len(part.places)), 0
             while at < len(needed):
-                columns = padded(int(needed[at]))
+                columns = self._bank.padded(int(needed[at]))
                 alike = max(int((2 * needed[at:] > columns).sum()), _LEAST_TILE_VALUES // columns, 1)
                 stop = min(len(needed), at + min(alike, part.queries_per_tile(columns)))
                 self._list_from_cone(slot, part, asking[at:stop], columns)

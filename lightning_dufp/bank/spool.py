@@ -12,7 +12,7 @@ from torch import Tensor
 
 from lightning_dufp.bank.scratch import Spec, bytes_of, scratch_folder
 
-_HELD_BYTES = 16 << 20
+_HELD_BYTES = 8 << 20
 
 
 class _Spilled(NamedTuple):

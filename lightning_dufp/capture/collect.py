@@ -7,12 +7,14 @@ from torch import Tensor
 
 from lightning_dufp.arrays import UNKNOWN
 from lightning_dufp.bank.core import NOT_FINITE, Storage, as_stored, kept_rows, mark_not_finite
+from lightning_dufp.bank.heap import trim_heap
 from lightning_dufp.bank.limits import require_room
 from lightning_dufp.bank.spool import Spool
 from lightning_dufp.capture.batches import require_classes
 from lightning_dufp.capture.wiring import Captured
 
-_CHUNK_BYTES = 8 << 20
+_CHUNK_BYTES = 2 << 20  # Each is copied several times on its way, and the allocator keeps what those copies took.
+_CHUNKS_PER_TRIM = 16
 
 
 class Checksum:
@@ -98,6 +100,8 @@ class Collector:
         self.chunks.append(tensors if keep.all() else [x[keep] for x in tensors])
         self._columns.append(columns[:, keep])
         self._rows += int(keep.sum())
+        if len(self._columns) % _CHUNKS_PER_TRIM == 0:
+            trim_heap()
 
     def _require_room(self, rows: int, tensors: list[Tensor], spooled: bool) -> None:
         if self.storage.max_per_class is not None:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_dufp.bank.limits import may_copy
+from lightning_dufp.bank.scratch import is_shared
 from lightning_dufp.search.pruning.codes import FAR, Coder
 from lightning_dufp.search.pruning.products import coarse
 from lightning_dufp.search.pruning.slabs import Cone, Run, Slabs
@@ -37,6 +38,7 @@ class CodedBank:
 
     def __init__(self, rows: ClassRows, slabs: Slabs, coder: Coder) -> None:
         self.rows, self.slabs, self.coder = rows, slabs, coder
+        self.is_shared = is_shared(rows.vectors)
         self._width = rows.width if coder.basis is None else coder.basis.shape[0]
         self._row_bytes = self._width * (4 if coder.centre is None else 1)
         size = len(rows) * self._row_bytes

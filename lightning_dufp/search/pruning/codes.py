@@ -73,9 +73,9 @@ class Coder:
         halves = (squared_norms(rounded).numpy() * 0.49999).astype(np.int32)  # Too short can only lower a bound.
         return Codes(rounded.to(torch.int8), halves, left, moved)
 
-    def table(self, queries: Tensor, rows: Tensor, halves: Tensor) -> Tensor:
+    def table(self, queries: Tensor, rows: Tensor, halves: Tensor, frugal: bool = False) -> Tensor:
         """For each query and row: half of their codes' squared distance, less the query's ``halves``."""
-        return table_of(queries, rows, halves)
+        return table_of(queries, rows, halves, frugal)
 
     def cut(self, distances: np.ndarray, halves: np.ndarray) -> np.ndarray:
         """The entry of a table above which two codes are surely further apart than ``distances``."""

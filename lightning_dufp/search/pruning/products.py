@@ -47,10 +47,13 @@ def product(vectors: Tensor, rows: Tensor, bias: Tensor | None = None) -> Tensor
     return first if most == len(vectors) else torch.cat([first, linear(vectors[most:], rows, bias)])
 
 
-def table_of(queries: Tensor, rows: Tensor, halves: Tensor) -> Tensor:
-    """``halves - queries @ rows.T``. A spare row follows it in memory, and the thread's next table may overwrite it."""
+def table_of(queries: Tensor, rows: Tensor, halves: Tensor, frugal: bool = False) -> Tensor:
+    """``halves - queries @ rows.T``. A spare row follows it in memory, and the thread's next table may overwrite it.
+
+    ``frugal`` gives up oneDNN's faster floats, whose fresh tables leave the process some 80 MB larger.
+    """
     is_int8 = rows.dtype == torch.int8
-    if not is_int8 and _pays_in_onednn(len(queries), rows):
+    if not (is_int8 or frugal) and _pays_in_onednn(len(queries), rows):
         spare = coarse(len(queries)) - len(queries) + 1
         return _in_onednn(torch.nn.functional.pad(-queries, (0, 0, 0, spare)), rows, halves)[: len(queries)]
     out, multiply = _empty_table(len(queries), len(rows), halves.dtype), torch._int_mm if is_int8 else torch.mm

@@ -53,7 +53,8 @@ class Sweep:
                 break
 
     def _table(self, part: Part, asking: np.ndarray, columns: int) -> Tensor:
-        return self._coder.table(pick(self._codes.values, asking), part.values[:columns], part.halves[:columns])
+        queries = pick(self._codes.values, asking)
+        return self._coder.table(queries, part.values[:columns], part.halves[:columns], frugal=self._bank.is_shared)
 
     def _list_from_cone(self, slot: int, part: Part, asking: np.ndarray, columns: int) -> None:
         lanes, slots = Lanes(self._table(part, asking, columns), self._task.ks[slot]), np.full(len(asking), slot)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from lightning_dufp.bank.core import Bank, HeldOut, Layout, Origin
 from lightning_dufp.bank.file import load_bank
+from lightning_dufp.bank.heap import trim_heap
 from lightning_dufp.bank.scratch import Spec, mark_shared
 from lightning_dufp.capture.collect import Checksum, Collector
 from lightning_dufp.errors import DuFPError
@@ -69,6 +70,7 @@ class Gathered:
             return fill_once(specs, rows, len(self.labels), self._chunks(), self._processes)
         finally:
             self._collector.clear()
+            trim_heap()
 
     def _chunks(self) -> Iterator[list[Tensor]]:
         processes, own = self._processes, self._collector.chunks.drain()

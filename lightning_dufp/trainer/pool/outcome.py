@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_dufp.bank.heap import ROWS_PER_TRIM, trim_heap
 from lightning_dufp.capture.batches import NOT_A_CLASS, plain_ids, require_classes
 from lightning_dufp.capture.digests import pool_id
 from lightning_dufp.capture.samplers import has_positions, parent_positions
@@ -15,7 +16,6 @@ from lightning_dufp.rankers import driver
 from lightning_dufp.ranking.checks import Check
 from lightning_dufp.ranking.core import Ranking, spread
 from lightning_dufp.trainer.checks.data import skill
-from lightning_dufp.trainer.pool.memory import ROWS_PER_TRIM, trim_heap
 from lightning_dufp.trainer.pool.positions import Pool
 from lightning_dufp.trainer.pool.scorer import is_id_list
 from lightning_dufp.trainer.settings import Settings

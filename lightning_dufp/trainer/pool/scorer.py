@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_dufp.arrays import unit_rows
+from lightning_dufp.bank.heap import ROWS_PER_TRIM, trim_heap
 from lightning_dufp.capture import trees
 from lightning_dufp.capture.batches import LabelReader, pick, plain_ids
 from lightning_dufp.capture.collect import Checksum
@@ -18,7 +19,6 @@ from lightning_dufp.rankers.evidence import Evidence, chunk_rows, join
 from lightning_dufp.ranking.sketch import sketch_rows
 from lightning_dufp.trainer.checks.logits import LogitsCheck
 from lightning_dufp.trainer.pool.columns import Columns
-from lightning_dufp.trainer.pool.memory import ROWS_PER_TRIM, trim_heap
 from lightning_dufp.trainer.settings import Settings
 
 _DEFAULT_ID_KEY = "id"

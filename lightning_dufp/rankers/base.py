@@ -33,6 +33,7 @@ from lightning_dufp.rankers.evidence import (
     warn_unscored,
 )
 from lightning_dufp.rankers.impurity import gini
+from lightning_dufp.rankers.outside import call_on_copies, converting, copied, is_ours
 from lightning_dufp.rankers.refit import raw_layers, same_on_every_process
 from lightning_dufp.rankers.validation import Validation, clear_shortfall
 from lightning_dufp.ranking.core import Ranking, spread
@@ -41,6 +42,7 @@ from lightning_dufp.search import full_precision
 R = TypeVar("R", bound="Ranker")
 
 _CPU = torch.device("cpu")
+_VERY_UNEQUAL = 10  # The largest class over the smallest.
 # Subclasses written for release 0.1 have these with a leading underscore.
 _ONCE_PRIVATE = ("measure", "score", "signals", "needs_features", "needs_logits", "uses_earlier_layers")
 
@@ -81,16 +83,19 @@ class Ranker(ABC):
             for written, other in ((name, f"_{name}"), (f"_{name}", name)):
                 if written in vars(cls) and other not in vars(cls):
                     setattr(cls, other, vars(cls)[written])
+        if not is_ours(cls.fit) and not hasattr(cls.fit, "converts"):
+            cls.fit = converting(cls.fit)  # type: ignore[method-assign]
 
     def fit(self: R, features: Any, labels: Any) -> R:
         """Learn from labelled reference inputs, and return the ranker. By default there is nothing to learn.
 
         Where a subclass writes this, the callback calls it on every process, whenever the weights have changed.
+        Whatever arrays the caller gives, the subclass gets float32 features and int64 labels, as tensors.
 
         Args:
             features: Shape (inputs, width); with `uses_earlier_layers`, a list of such, the penultimate layer first.
-                From the callback they are float32 tensors on the CPU, and so are the layers that `measure` then gets.
-            labels: The true classes, shape (inputs,).
+                From the callback they are on the CPU, and so are the layers that `measure` then gets.
+            labels: The true classes, shape (inputs,). An unknown one is -1; the callback leaves those rows out.
         """
         return self
 
@@ -131,10 +136,10 @@ class Ranker(ABC):
     def measure(self, layers: list[Tensor], logits: Tensor | None, prediction: Tensor) -> Evidence:
         """Describe each input of a chunk of the pool, in a way that does not depend on the other inputs.
 
-        All arguments are on one device, hold no NaN, and must not be changed.
+        All arguments are on one device and hold no NaN. A subclass gets copies, which it may change.
 
         Args:
-            layers: The features, each of shape (inputs, width), the penultimate layer first.
+            layers: The features, not normalised, each of shape (inputs, width), the penultimate layer first.
             logits: Shape (inputs, classes), in float64.
             prediction: The model's classes, shape (inputs,).
 
@@ -235,7 +240,7 @@ class Ranker(ABC):
 
         def chunk(layer: Tensor, at: int) -> Tensor:
             part = layer[at : at + step].to(device)
-            return part if part.dtype == torch.float64 and self._fitted_on is None else part.float()
+            return part if part.dtype == torch.float64 and not self._has_own_fit else part.float()
 
         with full_precision(device):
             return join(
@@ -261,14 +266,15 @@ class Ranker(ABC):
             layers = [layer[rows].nan_to_num(0, 0, 0) for layer in layers]
             logits = None if logits is None else logits[rows].nan_to_num(0, 0)
             prediction = prediction[rows].masked_fill(status[rows] != USABLE, fallback)
-        measured = checked_evidence(self.measure(layers, logits, prediction), len(prediction), type(self).__name__)
+        measured = call_on_copies(self.measure, layers, logits, prediction)
+        measured = checked_evidence(measured, len(prediction), type(self).__name__)
         if len(usable) < len(status):
             measured = {name: spread(x[: len(usable)].cpu(), usable, len(status)) for name, x in measured.items()}
         return {name: values.cpu() for name, values in (evidence | measured).items()}
 
     def _scores(self, known: Evidence) -> Tensor:
         with full_precision(_CPU):
-            return checked_scores(self.score(dict(known)), len(known["status"]), type(self).__name__)
+            return checked_scores(call_on_copies(self.score, dict(known)), len(known["status"]), type(self).__name__)
 
     def _conclude(self, evidence: Evidence, classes: int | None, quiet: bool = False) -> Ranking:
         name = type(self).__name__
@@ -301,7 +307,7 @@ class Ranker(ABC):
             if drifted:
                 warn(
                     "The pool has drifted from the validation data, so figures from that data, such as fault "
-                    "probabilities and expected faults, are unreliable here. The order is still useful. Label a "
+                    "probabilities and expected faults, are unreliable here. The order may be worse too. Label a "
                     "random sample to learn the fault rate."
                 )
             if not usable.all():
@@ -309,7 +315,9 @@ class Ranker(ABC):
         return ranking
 
     def _all_signals(self, evidence: Evidence) -> Evidence:
-        return {name: evidence[name] for name in ("log_odds",) if name in evidence} | self.signals(evidence)
+        return {name: evidence[name] for name in ("log_odds",) if name in evidence} | call_on_copies(
+            self.signals, evidence
+        )
 
     def _estimate_faults(self, known: Evidence) -> tuple[Tensor | None, bool]:
         """Return the fault probabilities, and whether the pool has drifted."""
@@ -334,6 +342,8 @@ class Ranker(ABC):
         self.tune(None)
         if held_out is None or len(held_out.labels) == 0:
             return {}
+        if not is_ours(self.tune):
+            held_out = HeldOut(*copied([held_out.layers, held_out.outputs, held_out.labels]))
         validation = Validation(held_out, self._working_device(self._device), self._observe_all)
         with full_precision(validation.device):
             self.tune(validation)
@@ -354,10 +364,13 @@ class Ranker(ABC):
         distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
         if apfds is not None and not (distributed and torch.distributed.get_rank() > 0):
             cure = "`FusedDuFP()`, which weighs distances against softmax," if name != "FusedDuFP" else "`DeepGini()`"
+            bank = self._fitted_on if self._bank is None else self._bank
+            unequal = bank is not None and bank.counts.max() > _VERY_UNEQUAL * bank.counts.min()
+            cause = "The bank's classes are very unequal, which often causes this. " if unequal else ""
             warn(
                 f"On the validation data, {name} is clearly worse than plain softmax uncertainty: its APFD, the score "
-                f"of how early the faults come, is {apfds[0]:.2f} against DeepGini's {apfds[1]:.2f}. Very unequal "
-                f"classes often cause this. Use {cure} as the ranker."
+                f"of how early the faults come, is {apfds[0]:.2f} against DeepGini's {apfds[1]:.2f}. "
+                f"{cause}Use {cure} as the ranker."
             )
 
 

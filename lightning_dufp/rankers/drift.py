@@ -3,26 +3,47 @@
 import torch
 from torch import Tensor
 
-from lightning_dufp.rankers.evidence import Evidence, evenly
+from lightning_dufp.rankers.copies import group_copies
+from lightning_dufp.rankers.evidence import Evidence, evenly, select
 
 _MIN_DISTANCE = 0.06  # Of Kolmogorov and Smirnov. A huge pool differs from any sample by more than chance.
 _CHANCE = 0.005  # Shared among the signals.
 _MOST_ROWS = 10_000
 _SHARE_STEPS = 30
+_STEP = 1e-4  # Of a signal's spread. Inputs that agree so closely in every signal are copies.
 
 
 def has_drifted(pool: Evidence, predicted: Tensor, usual: Evidence, usual_predicted: Tensor, labels: Tensor) -> bool:
+    """Whether the pool differs from the validation data, and still does when copies count once.
+
+    The second test alone would not do: distinct inputs with coarse signals, as from 16-bit logits, look like copies.
+    """
+    rows = evenly(len(predicted), _MOST_ROWS)
+    pool = {name: values[rows] for name, values in pool.items() if name in usual}
+    predicted, usual_predicted = predicted[rows].long(), usual_predicted.long()
+    if not _differs(pool, predicted, usual, usual_predicted, labels):
+        return False
+    steps = {name: _STEP * float(usual[name].double().nan_to_num(0, 0, 0).std(correction=0)) + 1e-30 for name in pool}
+    ours, theirs = _distinct(pool, steps, predicted), _distinct(usual, steps, usual_predicted, labels)
+    return _differs(select(pool, ours), predicted[ours], select(usual, theirs), usual_predicted[theirs], labels[theirs])
+
+
+def _distinct(signals: Evidence, steps: dict[str, float], *classes: Tensor) -> Tensor:
+    """The first row of each group of copies."""
+    groups, sizes = group_copies([*classes, *(signals[name].double() / step for name, step in steps.items())])
+    return groups.argsort(stable=True)[sizes.cumsum(0) - sizes].sort().values
+
+
+def _differs(pool: Evidence, predicted: Tensor, usual: Evidence, usual_predicted: Tensor, labels: Tensor) -> bool:
     """Test each of the pool's signals against that of the validation data, once that has the pool's class shares."""
     from scipy import stats
 
-    rows = evenly(len(predicted), _MOST_ROWS)
-    predicted, usual_predicted = predicted[rows].long(), usual_predicted.long()
     wanted = predicted.bincount(minlength=int(usual_predicted.max()) + 1)
     comparable = torch.isin(predicted, usual_predicted)
     if comparable.sum() < 2:
         return False
-    rows, peers = rows[comparable], _drawn_like(wanted, usual_predicted, labels)
-    samples = [(pool[name][rows], usual[name][peers]) for name in pool if name in usual]
+    peers = _drawn_like(wanted, usual_predicted, labels)
+    samples = [(pool[name][comparable], usual[name][peers]) for name in pool]
     tests = [stats.ks_2samp(ours.double().numpy(), theirs.double().numpy(), method="asymp") for ours, theirs in samples]
     return any(test.statistic > _MIN_DISTANCE and test.pvalue < _CHANCE / len(tests) for test in tests)
 

@@ -5,6 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_dufp.rankers.banked import BankRanker
+from lightning_dufp.rankers.copies import votes
 from lightning_dufp.rankers.crowd import ask_crowd
 from lightning_dufp.rankers.evidence import Evidence
 from lightning_dufp.rankers.space import Space
@@ -75,8 +76,9 @@ class FusedDuFP(BankRanker):
 
     def score(self, evidence: Evidence) -> Tensor:
         space = self._fitted_space()
-        crowd = ask_crowd(evidence["code"], evidence["slot"], space.means @ space.code_axes)
-        return (self._weighing or Weighing(self.bank.counts)).score(evidence, crowd)
+        alone, together = votes(evidence, space.counts)
+        crowd = ask_crowd(evidence["code"], evidence["slot"], space.means @ space.code_axes, alone, together)
+        return (self._weighing or Weighing(self.bank.counts)).score(evidence | {"vote": alone}, crowd)
 
     def _fitted_space(self) -> Space:
         self._space = self._space or Space(self.bank)

@@ -21,6 +21,8 @@ _EXCESS_AT_REST, _EXCESS_PER_DRIFT = -1.25, 1.85
 _MOST_CLASS_DRIFT = 1.5
 _SHARE_PRIOR, _COUNT_PRIOR = 200, 5
 _LIMIT = 5.0
+_MOST_PULL, _EXCESS_RANGE = 0.3, (-1.0, 2.0)  # Bounds on their parts of the score.
+_DISCORD = 15.0
 
 
 class Weighing:
@@ -44,17 +46,19 @@ class Weighing:
         return dict(zip(names, fitted.tolist(), strict=True))
 
     def score(self, pool: Evidence, crowd: Crowd) -> Tensor:
-        score, weights = crowd.dissent * _DISSENT, self._weights
+        """``pool`` also has each input's ``"vote"``: how much it counts in the pool's statistics."""
+        score, weights, drift = crowd.dissent * _DISSENT, dict(self._weights), 1.0
         if self._usual:
             drift, class_drift = self.drift(pool)
             # With no drift, a class that is predicted more than usual is commoner here, so it is more often right.
             # The more the inputs of that class have drifted, the more its excess is made of faults.
             by_class = self._excess(pool) * (_EXCESS_AT_REST + _EXCESS_PER_DRIFT * class_drift)
-            score.add_(by_class[pool["slot"]]).add_(crowd.pull, alpha=_PULL * drift)
-            score.add_(crowd.displacement, alpha=_DISPLACEMENT)
-            weights = weights | {"mean_gap": weights["mean_gap"] * (1 - drift)}
-        else:
-            score.add_(crowd.pull, alpha=_PULL).add_(crowd.displacement, alpha=_BLIND_DISPLACEMENT)
+            score.add_(by_class.clamp(*_EXCESS_RANGE)[pool["slot"]])
+            weights["mean_gap"] *= 1 - drift
+        score.add_(crowd.displacement, alpha=_DISPLACEMENT if self._usual else _BLIND_DISPLACEMENT)
+        score.add_((crowd.pull * (_PULL * drift)).clamp_(-_MOST_PULL, _MOST_PULL))
+        if "log_odds" in pool:
+            weights["log_odds"] *= 1 + _DISCORD * _discord(pool)
         for name, weight in weights.items():
             if name in pool:
                 score.add_(_signal(name, pool, self._usual if name in self._usual else pool), alpha=weight)
@@ -68,17 +72,37 @@ class Weighing:
         classes = len(self._counts)
         usual, usual_slots, slots = self._usual["atypicality"].double(), self._usual["slot"], pool["slot"]
         means = (usual_slots.bincount(usual, classes) + usual.mean()) / (usual_slots.bincount(minlength=classes) + 1)
-        counts, spread = slots.bincount(minlength=classes), (usual - means[usual_slots]).std() + 1e-6
-        shifts = (slots.bincount(pool["atypicality"].double(), classes) - counts * means) / spread
-        chance = (1 / len(slots) + 1 / len(usual)) ** 0.5
-        drift = float((shifts.sum() / len(slots) - chance).clamp(0, 1))
+        counts, spread = slots.bincount(pool["vote"], classes), (usual - means[usual_slots]).std() + 1e-6
+        shifts = (slots.bincount(pool["atypicality"] * pool["vote"], classes) - counts * means) / spread
+        chance = (1 / counts.sum() + 1 / len(usual)) ** 0.5
+        drift = float((shifts.sum() / counts.sum() - chance).clamp(0, 1))
         return drift, ((shifts + CLASS_PRIOR * drift) / (counts + CLASS_PRIOR)).clamp(0, _MOST_CLASS_DRIFT)
 
     def _excess(self, pool: Evidence) -> Tensor:
         """For each class, the log of how much more often it is predicted in the pool than on validation data."""
-        counts, usual = (side["slot"].bincount(minlength=len(self._counts)).double() for side in (pool, self._usual))
+        counts = pool["slot"].bincount(pool["vote"], len(self._counts))
+        usual = self._usual["slot"].bincount(minlength=len(self._counts)).double()
         usual += _SHARE_PRIOR * self._counts / self._counts.sum()
         return ((counts + _COUNT_PRIOR) / (counts.sum() * usual / usual.sum() + _COUNT_PRIOR)).log()
+
+
+def _discord(pool: Evidence) -> float:
+    """By how much, beyond chance, the pool's doubt and atypicality are negatively correlated.
+
+    A model that grows surer away from the bank is extrapolating. Out there all classes are about equally far, so its
+    surest inputs look ambiguous, whether they are right or wrong.
+    """
+    votes, product = pool["vote"], pool["vote"].clone()
+    for name in ("log_odds", "atypicality"):
+        product *= _standardised(name, pool, pool)
+    return max(0.0, float(-product.sum() / votes.sum() - votes.sum() ** -0.5))
+
+
+def _standardised(name: str, evidence: Evidence, reference: Evidence) -> Tensor:
+    values = reference[name].double()
+    shares = F.normalize(reference["vote"] if "vote" in reference else torch.ones_like(values), p=1, dim=0)
+    mean = shares @ values
+    return (evidence[name].double() - mean).div_((shares @ (values - mean).square_()).sqrt() + 1e-6)
 
 
 def _signal(name: str, evidence: Evidence, reference: Evidence) -> Tensor:
@@ -86,6 +110,5 @@ def _signal(name: str, evidence: Evidence, reference: Evidence) -> Tensor:
 
     An alarm counts for more once it is high, so that one is enough even where the other signals are calm.
     """
-    spread, mean = torch.std_mean(reference[name].double(), correction=0)
-    values = (evidence[name].double() - mean).div_(_LIMIT * (spread + 1e-6)).asinh_().mul_(_LIMIT)
+    values = _standardised(name, evidence, reference).div_(_LIMIT).asinh_().mul_(_LIMIT)
     return values.add_(F.softplus(values - 1, beta=2), alpha=_ALARM_WEIGHT) if name in _ALARMS else values

@@ -57,6 +57,31 @@ def test_drift_is_flagged_but_other_class_shares_are_not(kind):
         assert ranker.rank(*uneven(1000, 2, noise=1.8)[:2]).drifted
 
 
+@pytest.mark.parametrize("kind", [DuFP, FusedDuFP, DeepGini])
+def test_repeats_are_no_evidence_of_drift_and_hide_none(kind):
+    ranker = kind().fit(BANK, LABELS).calibrate(*sample(2000, 1))
+    burst = torch.cat([torch.arange(1000), torch.full((500,), 3)])
+    features, logits, _ = sample(1000, 2)
+    for rows in (burst, *(start + torch.arange(40).repeat(50) for start in range(0, 200, 40))):
+        assert not ranker.rank(features[rows], logits[rows]).drifted
+    features, logits, _ = sample(1000, 2, noise=0.5)
+    with pytest.warns(DuFPWarning, match="drifted"):
+        assert ranker.rank(features[burst], logits[burst]).drifted
+
+
+def test_repeats_in_the_validation_data_are_no_evidence_of_drift():
+    ranker = DeepGini().calibrate(*(part[torch.arange(60).repeat(50)] for part in sample(60, 1)))
+    assert not ranker.rank(*sample(3000, 2)[:2]).drifted
+
+
+def test_coarse_logits_are_not_taken_for_drift():
+    def coarse(count):
+        logits = torch.randn(count, 2).mul(20).round().div(20)
+        return None, logits, (logits + torch.randn(count, 2)).argmax(1)
+
+    assert not DeepGini().calibrate(*coarse(300)).rank(*coarse(10_000)[:2]).drifted
+
+
 def test_drift_is_flagged_with_no_validation_fault():
     with pytest.warns(DuFPWarning, match="need 10 faults"):
         ranker = DuFP().fit(BANK, LABELS).calibrate(*sample(300, 1, noise=0.2))
@@ -84,6 +109,13 @@ def test_one_warning_for_a_ranker_below_softmax(kind, count):
     for message in said:
         assert f"is {ranker.rank(features, logits).evaluate(labels)['apfd']:.2f} against" in message
         assert "FusedDuFP()" in message
+        assert "unequal" not in message
+
+
+def test_unequal_classes_are_named_where_the_bank_has_them():
+    rows = (LABELS > 0) | (torch.arange(600) < 20)
+    (message,) = softmax_warnings(lambda: DuFP().fit(BANK[rows], LABELS[rows]).calibrate(*sample(2000, 1)))
+    assert "very unequal" in message
 
 
 @pytest.mark.parametrize("chosen", [True, False])

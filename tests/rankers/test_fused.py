@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 import pytorch_lightning as pl
 import torch
+from sklearn.datasets import make_moons
 from sklearn.linear_model import Ridge
 from torch import nn
 from torch.utils.data import DataLoader
 
 from examples.fashion_resnet import Classifier, ResNet20
 from lightning_dufp import DuFPCallback, DuFPError, DuFPWarning, FusedDuFP, bank_info
-from lightning_dufp.rankers import crowd
+from lightning_dufp.rankers import DeepGini, crowd
 from lightning_dufp.rankers.weighing import Weighing
 from tests import reference
 from tests.toys import POOL, TRAIN, Net, Records, blobs, fit, loader, make_trainer
@@ -66,14 +67,17 @@ def fixed_score(banks, labels, pools, logits, ambiguity, atypicality):
     bent = np.array([5 * np.arcsinh((x - x.mean()) / x.std() / 5) for x in signals])
     bent[:2] += 1.3 * np.log1p(np.exp(2 * (bent[:2] - 1))) / 2
     weights = [0.45 * (1 + 20 / np.median(np.bincount(labels))), 1, 0.2, 0.35]
-    return np.dot(weights, bent) + np.dot([5.5, 10, 1.5], crowd_signals(pool, predicted, means))
+    weights[0] *= 1 + 15 * max(0, -np.corrcoef(signals[0], atypicality)[0, 1] - len(pool) ** -0.5)
+    displacement, pull, dissent = crowd_signals(pool, predicted, means)
+    return np.dot(weights, bent) + 5.5 * displacement + (10 * pull).clip(-0.3, 0.3) + 1.5 * dissent
 
 
 def test_the_crowd_is_asked_slice_by_slice(monkeypatch):
     monkeypatch.setattr(crowd, "_SLICE", 7)
     codes, slots, means = torch.randn(30, 5).half(), torch.tensor([0, 3] * 14 + [0, 1]), torch.randn(5, 5)
     wanted = crowd_signals(codes.double().numpy(), slots.numpy(), means.double().numpy())
-    np.testing.assert_allclose(torch.stack(crowd.ask_crowd(codes, slots, means)), wanted, atol=1e-8)
+    votes = torch.ones(30).double()
+    np.testing.assert_allclose(torch.stack(crowd.ask_crowd(codes, slots, means, votes, votes)), wanted, atol=1e-8)
 
 
 @pytest.mark.parametrize("backend", ["torch", "faiss"])
@@ -120,14 +124,14 @@ def test_validation_data_decides_whom_to_trust():
 
 
 def test_drift_is_measured_apart_from_class_shares():
-    slots = torch.arange(2000) % 2
+    slots, votes = torch.arange(2000) % 2, {"vote": torch.ones(2000).double()}
     usual = {"slot": slots, "atypicality": torch.randn(2000) + 5 * slots}
     weighing, ones = (
         Weighing(torch.tensor([9, 9]), usual),
         {"slot": torch.ones_like(slots), "atypicality": torch.randn(2000) + 5},
     )
-    assert weighing.drift(ones)[0] < 0.05
-    drift, by_class = weighing.drift(usual | {"atypicality": usual["atypicality"] + slots})
+    assert weighing.drift(ones | votes)[0] < 0.05
+    drift, by_class = weighing.drift(usual | votes | {"atypicality": usual["atypicality"] + slots})
     assert [drift, *by_class] == pytest.approx([0.47, 0, 1], abs=0.05)
 
 
@@ -137,9 +141,74 @@ def test_an_excess_of_predictions_is_suspect_only_if_they_have_drifted(further, 
         return {"slot": slots, "atypicality": torch.randn(len(slots))}
 
     usual, pool = evidence(torch.arange(2000) % 2), evidence((torch.arange(2000) % 10 > 0).long())
-    pool["atypicality"] += further
+    pool |= {"atypicality": pool["atypicality"] + further, "vote": torch.ones(2000).double()}
     score = Weighing(torch.tensor([500, 500]), usual).score(pool, crowd.Crowd(*torch.zeros(3, 2000).double()))
     assert sign * (score[pool["slot"] == 1].mean() - score[pool["slot"] == 0].mean()) > 1
+
+
+def test_the_pools_signals_are_bounded():
+    usual = {"slot": (torch.arange(2000) < 20).long(), "atypicality": torch.zeros(2000)}
+    pool, nothing = usual | {"slot": torch.arange(2000) % 2, "vote": torch.ones(2000).double()}, torch.zeros(2000)
+    weighing = Weighing(torch.tensor([990, 10]), usual)
+    assert weighing.score(pool, crowd.Crowd(*[nothing.double()] * 3))[1] == pytest.approx(-1)
+    pulled = crowd.Crowd(nothing, pool["slot"] - 0.5, nothing.double())
+    assert Weighing(torch.tensor([990, 10])).score(pool, pulled)[:2].tolist() == pytest.approx([-0.3, 0.3])
+
+
+def ten_classes(count, seed):
+    features, labels = blobs(count, seed, classes=10, noise=1.0)
+    return (
+        features,
+        -(torch.cdist(features, torch.randn(10, 8, generator=torch.Generator().manual_seed(99))) ** 2),
+        labels,
+    )
+
+
+@pytest.fixture(params=["validation data", "none"])
+def ranker(request):
+    ranker = FusedDuFP().fit(*ten_classes(2000, 0)[::2])
+    return ranker if request.param == "none" else ranker.calibrate(*ten_classes(500, 1))
+
+
+def test_copies_change_no_score_in_any_order(ranker):
+    features, logits, _ = ten_classes(300, 2)
+    rows = torch.cat([torch.arange(300), torch.full((400,), 7), torch.arange(50).repeat(5)])[torch.randperm(950)]
+    plain, repeated = ranker.rank(features, logits), ranker.rank(features[rows], logits[rows])
+    torch.testing.assert_close(repeated.score, plain.score[rows], atol=1e-3, rtol=0)
+    assert not repeated.drifted
+
+
+@pytest.mark.filterwarnings("ignore:The pool has drifted")
+def test_a_burst_of_near_copies_hardly_moves_the_other_inputs(ranker):
+    features, logits, _ = ten_classes(1000, 2)
+    plain = ranker.rank(features, logits).score
+    for row in range(3):
+        frames = features[row] + 0.02 * torch.randn(500, 8)
+        score = ranker.rank(torch.cat([features, frames]), torch.cat([logits, logits[row].expand(500, -1)])).score
+        assert (score[:1000] - plain).std() < 0.1 * plain.std()
+
+
+@pytest.mark.filterwarnings("ignore:The pool has drifted")
+@pytest.mark.parametrize(("validated", "most_lost"), [(True, 0.02), (False, 0.1)])
+def test_softmax_leads_where_the_model_is_surest_far_from_the_bank(validated, most_lost):
+    """Two moons, with the pool's inputs doubled."""
+    inputs, labels = map(torch.tensor, make_moons(3000, noise=0.27, random_state=0))
+    inputs = (inputs - inputs.mean(0)).float() / inputs.std(0).float()
+    net = nn.Sequential(*(nn.Sequential(nn.Linear(n, 64), nn.ReLU()) for n in (2, 64, 64)), nn.Linear(64, 2))
+    optimiser = torch.optim.Adam(net.parameters(), 4e-3)
+    for rows in torch.randint(1000, (200, 128)):
+        optimiser.zero_grad()
+        nn.functional.cross_entropy(net(inputs[rows]), labels[rows]).backward()
+        optimiser.step()
+
+    def seen(x):
+        return [net[:depth](x) for depth in (3, 2, 1)], net(x)
+
+    ranker, pool = FusedDuFP().fit(seen(inputs[:1000])[0], labels[:1000]), seen(2 * inputs[2000:])
+    if validated:
+        ranker.calibrate(*seen(inputs[1000:2000]), labels[1000:2000])
+    fused, softmax = (r.rank(*pool).evaluate(labels[2000:])["apfd"] for r in (ranker, DeepGini()))
+    assert fused > softmax - most_lost
 
 
 @pytest.mark.parametrize("spoil", [torch.zeros_like, torch.ones_like, lambda x: x * (torch.arange(200) < 3)])

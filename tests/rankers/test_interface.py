@@ -1,5 +1,6 @@
 """Anyone can write a ranker."""
 
+import copy
 import random
 import sys
 from dataclasses import replace
@@ -12,7 +13,7 @@ from lightning_dufp import DuFP, DuFPCallback, DuFPError
 from lightning_dufp.rankers import BankRanker, Ranker, driver
 from tests import reference
 from tests.rankers import outside
-from tests.toys import POOL, TRAIN, VAL, loader, make_trainer
+from tests.toys import POOL, TRAIN, VAL, Net, fit, loader, make_trainer
 
 LOGITS = torch.randn(101, 4, generator=torch.Generator().manual_seed(0))
 
@@ -97,6 +98,67 @@ def test_numpy_results_low_precision_and_predicted_classes():
             return {"score": layers[0].numpy()[:, 0]}
 
     assert torch.equal(Plain().rank(POOL[0].bfloat16(), POOL[1]).score, POOL[0].bfloat16()[:, 0].double())
+
+
+class Vandal(Ranker):
+    def measure(self, layers, logits, prediction):
+        score = layers[0].norm(dim=1)
+        for values in (layers[0], logits, prediction):
+            values.zero_()
+        return {"score": score}
+
+    def score(self, evidence):
+        evidence["prediction"].zero_()
+        return evidence["score"]
+
+    def tune(self, validation):
+        if validation is not None:
+            validation.layers[0].zero_()
+
+
+@pytest.mark.filterwarnings("ignore::lightning_dufp.DuFPWarning")
+def test_a_ranker_that_edits_its_arguments_harms_nothing(tmp_path):
+    model, runs = fit(make_trainer(tmp_path, DuFPCallback()), Net()), []
+    for first in (outside.Faint(), Vandal()):
+        dufp = DuFPCallback(first, compare=[DuFP()], keep_features=True)
+        trainer = make_trainer(tmp_path / type(first).__name__, dufp)
+        torch.manual_seed(0)
+        trainer.predict(fit(trainer, copy.deepcopy(model)), loader(POOL[0]))
+        other = dufp.comparisons[0]["DuFP"]
+        runs.append([other.score, other.fault_probability, dufp.ranking.prediction, dufp.ranking.features])
+    torch.testing.assert_close(*runs)
+    features, logits = POOL[0].clone(), LOGITS.double()
+    Vandal().rank(features, logits)
+    torch.testing.assert_close([features, logits], [POOL[0], LOGITS.double()])
+
+
+def test_our_own_rankers_get_no_copies(monkeypatch):
+    monkeypatch.setattr("lightning_dufp.rankers.outside.copied", None)
+    assert len(DuFP().fit(*TRAIN).rank(*POOL).score) == 101
+
+
+@pytest.mark.parametrize("kind", [outside.FarFromMean, outside.Centred])
+def test_an_own_fit_gets_tensors_whatever_it_is_given(kind):
+    (features, labels), wanted = TRAIN, kind().fit(*TRAIN).rank(POOL[0], LOGITS).score
+    for ranker in (
+        kind().fit(features.double().numpy(), labels.numpy().astype("uint8")),
+        kind().fit([features, features.tanh()], labels.tolist()),
+        kind().fit(labels=torch.eye(4)[labels], features=features.numpy()),
+    ):
+        torch.testing.assert_close(ranker.rank(POOL[0].double().numpy(), LOGITS.numpy()).score, wanted)
+    with pytest.raises(DuFPError, match="`labels` has 5 rows"):
+        kind().fit(features, labels[:5])
+
+
+def test_an_own_fit_with_earlier_layers_gets_a_list():
+    class Deep(outside.FarFromMean):
+        uses_earlier_layers = True
+
+        def fit(self, x, y, scale=1):
+            self.depth = len(x) * scale
+            super().fit(x[0], y)
+
+    assert Deep().fit(TRAIN[0].numpy(), y=TRAIN[1], scale=3).depth == 3
 
 
 def test_subclasses_of_the_first_release():

@@ -9,7 +9,9 @@ from lightning_dufp.rankers.evidence import Evidence
 
 _SIGNALS = ("log_odds", "ambiguity", "atypicality", "mean_gap")
 _STEP = 1e-3  # Far above the rounding that differs between batches.
-_CROWDING = 4  # So many times its even part of a class may gather at one bank row.
+_CROWDING = 2  # So many times its even part of a class may huddle at one bank row.
+_TIGHT = 0.4  # Of an input's distance to the bank.
+_SLICE = 1 << 14
 _MIXER = 0x2545F4914F6CDD1D
 
 
@@ -25,12 +27,27 @@ def group_copies(columns: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
 def votes(pool: Evidence, bank_counts: Tensor) -> tuple[Tensor, Tensor]:
     """How much each of FusedDuFP's inputs counts in the pool's statistics: alone, and together with its copies.
 
-    Copies share one vote. Near-copies, such as video frames, have the same nearest bank row, so the votes at each row
-    are capped. ``bank_counts`` are the rows searched in each class.
+    Copies share one vote. Near-copies, such as video frames, huddle at one nearest bank row, and the votes of each
+    huddle are capped. ``bank_counts`` are the rows searched in each class.
     """
     groups, sizes = group_copies(pool[name] / _STEP for name in _SIGNALS if name in pool)
     alone, slots = sizes.double().reciprocal_()[groups], pool["slot"]
     most = _CROWDING * (slots.bincount(alone, len(bank_counts)) / bank_counts + 0.5)
     rows = pool["nearest_predicted"].unique(return_inverse=True)[1]
-    together = most[slots].div_(rows.bincount(alone)[rows]).clamp_max_(1)
+    huddled = _huddled(pool, rows, alone)
+    together = most[slots].div_(rows.bincount(alone * huddled)[rows]).clamp_max_(1).masked_fill_(~huddled, 1)
     return alone.mul_(together), together
+
+
+def _huddled(pool: Evidence, rows: Tensor, votes: Tensor) -> Tensor:
+    """Which inputs lie much nearer to the mean of those with the same bank row than to the bank.
+
+    Distinct inputs that a shift pours onto one row lie further apart, and are real evidence.
+    """
+    parts = list(zip(*(column.split(_SLICE) for column in (pool["code"], rows, votes)), strict=True))
+    totals = rows.bincount(votes)
+    means = totals.new_zeros(len(totals), pool["code"].shape[1])
+    for codes, own, vote in parts:
+        means.index_add_(0, own, codes * (vote / totals[own])[:, None])
+    apart = torch.cat([(codes - means[own]).norm(dim=1) for codes, own, _ in parts])
+    return apart < _TIGHT * pool["atypicality"].exp()

@@ -23,15 +23,28 @@ def has_drifted(pool: Evidence, predicted: Tensor, usual: Evidence, usual_predic
     predicted, usual_predicted = predicted[rows].long(), usual_predicted.long()
     if not _differs(pool, predicted, usual, usual_predicted, labels):
         return False
-    steps = {name: _STEP * float(usual[name].double().nan_to_num(0, 0, 0).std(correction=0)) + 1e-30 for name in pool}
-    ours, theirs = _distinct(pool, steps, predicted), _distinct(usual, steps, usual_predicted, labels)
+    ours, theirs = _without_repeats(pool, predicted, usual, usual_predicted)
     return _differs(select(pool, ours), predicted[ours], select(usual, theirs), usual_predicted[theirs], labels[theirs])
 
 
-def _distinct(signals: Evidence, steps: dict[str, float], *classes: Tensor) -> Tensor:
-    """The first row of each group of copies."""
-    groups, sizes = group_copies([*classes, *(signals[name].double() / step for name, step in steps.items())])
-    return groups.argsort(stable=True)[sizes.cumsum(0) - sizes].sort().values
+def _without_repeats(pool: Evidence, predicted: Tensor, usual: Evidence, usual_predicted: Tensor) -> list[Tensor]:
+    """The rows of each side that count: the first of each group of copies.
+
+    An input that repeats on both sides is common by nature, as the word "the" is, so all of its copies count.
+    """
+    columns = [torch.cat([predicted, usual_predicted])]
+    for name, values in pool.items():
+        step = _STEP * usual[name].double().nan_to_num(0, 0, 0).std(correction=0) + 1e-30
+        columns.append(torch.cat([values, usual[name]]).double() / step)
+    groups, sizes = group_copies(columns)
+    sides = groups[: len(predicted)], groups[len(predicted) :]
+    common = torch.minimum(*(side.bincount(minlength=len(sizes)) for side in sides)) > 1
+    kept = []
+    for side in sides:
+        rows = torch.arange(len(side))
+        first = torch.zeros_like(sizes).scatter_reduce_(0, side, rows, "amin", include_self=False)
+        kept.append(rows[common[side] | (first[side] == rows)])
+    return kept
 
 
 def _differs(pool: Evidence, predicted: Tensor, usual: Evidence, usual_predicted: Tensor, labels: Tensor) -> bool:

@@ -21,7 +21,7 @@ _EXCESS_AT_REST, _EXCESS_PER_DRIFT = -1.25, 1.85
 _MOST_CLASS_DRIFT = 1.5
 _SHARE_PRIOR, _COUNT_PRIOR = 200, 5
 _LIMIT = 5.0
-_MOST_PULL, _EXCESS_RANGE = 0.3, (-1.0, 2.0)  # Bounds on their parts of the score.
+_MOST_PULL, _EXCESS_RANGE = 0.6, (-1.0, 2.0)  # Bounds on their parts of the score.
 _DISCORD = 15.0
 
 

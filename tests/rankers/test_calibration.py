@@ -74,6 +74,14 @@ def test_repeats_in_the_validation_data_are_no_evidence_of_drift():
     assert not ranker.rank(*sample(3000, 2)[:2]).drifted
 
 
+def test_inputs_that_repeat_on_both_sides_keep_their_weight():
+    _, logits, labels = sample(50, 1)
+    usual, doubtful = torch.arange(50).repeat(40), logits.softmax(1).amax(1).argsort()[:10]
+    ranker = DeepGini().calibrate(None, logits[usual], labels[usual])
+    with pytest.warns(DuFPWarning, match="drifted"):
+        assert ranker.rank(None, logits[torch.cat([usual, doubtful.repeat(200)])]).drifted
+
+
 def test_coarse_logits_are_not_taken_for_drift():
     def coarse(count):
         logits = torch.randn(count, 2).mul(20).round().div(20)

@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader
 
 from examples.fashion_resnet import Classifier, ResNet20
 from lightning_dufp import DuFPCallback, DuFPError, DuFPWarning, FusedDuFP, bank_info
-from lightning_dufp.rankers import DeepGini, crowd
+from lightning_dufp.rankers import DeepGini, copies, crowd
 from lightning_dufp.rankers.weighing import Weighing
 from tests import reference
 from tests.toys import POOL, TRAIN, Net, Records, blobs, fit, loader, make_trainer
@@ -46,16 +46,24 @@ def assert_follows_description(ranking, banks, labels, pools, logits):
     return ambiguity, far[:, 0]
 
 
-def crowd_signals(points, predicted, means):
+def crowd_signals(points, predicted, means, votes):
     """From docs/method.md, with one fit for each input."""
     offsets, rows = points - means[predicted], np.column_stack([points, np.full(len(points), 3)])
-    centred, signals = offsets - offsets.mean(0), []
+    centred, signals = offsets - np.average(offsets, 0, votes), []
     for row, same in enumerate(predicted[:, None] == predicted):
         others = np.arange(len(rows)) != row
-        head = Ridge(fit_intercept=False).fit(rows[others], same[others].astype(float))
-        move, own_move = (part[same].sum(0) / (same.sum() + 10) for part in (offsets, centred))
+        head = Ridge(fit_intercept=False).fit(rows[others], same[others].astype(float), votes[others])
+        move, own_move = (votes[same] @ part[same] / (votes[same].sum() + 10) for part in (offsets, centred))
         signals.append([np.linalg.norm(move), (centred[row] - own_move) @ own_move, 1 - head.predict(rows[[row]])[0]])
     return np.array(signals).T
+
+
+def votes_of(bank, labels, pool, predicted, atypicality):
+    """From docs/method.md, for a pool with no copies."""
+    rows = np.where(predicted[:, None] == labels, np.linalg.norm(pool[:, None] - bank, axis=2), np.inf).argmin(1)
+    huddled = np.linalg.norm(pool - [pool[rows == row].mean(0) for row in rows], axis=1) < 0.4 * np.exp(atypicality)
+    most = [2 * (predicted == c).sum() / (labels == c).sum() + 1 for c in predicted]
+    return np.array([min(1, most[i] / huddled[rows == row].sum()) if huddled[i] else 1 for i, row in enumerate(rows)])
 
 
 def fixed_score(banks, labels, pools, logits, ambiguity, atypicality):
@@ -64,19 +72,22 @@ def fixed_score(banks, labels, pools, logits, ambiguity, atypicality):
     predicted, top = logits.argmax(1).numpy(), reference.softmax(logits.double()).max(1)
     likeness, own = pool @ reference.normalise(means).T, np.eye(len(means), dtype=bool)[predicted]
     signals = np.log((1 - top) / top), ambiguity, atypicality, np.where(own, -9, likeness).max(1) - likeness[own]
-    bent = np.array([5 * np.arcsinh((x - x.mean()) / x.std() / 5) for x in signals])
+    votes = votes_of(bank, labels.numpy(), pool, predicted, atypicality)
+    covariance = np.cov(signals, aweights=votes, ddof=0)
+    spreads = covariance.diagonal() ** 0.5
+    bent = 5 * np.arcsinh((signals - np.average(signals, 1, votes)[:, None]) / spreads[:, None] / 5)
     bent[:2] += 1.3 * np.log1p(np.exp(2 * (bent[:2] - 1))) / 2
     weights = [0.45 * (1 + 20 / np.median(np.bincount(labels))), 1, 0.2, 0.35]
-    weights[0] *= 1 + 15 * max(0, -np.corrcoef(signals[0], atypicality)[0, 1] - len(pool) ** -0.5)
-    displacement, pull, dissent = crowd_signals(pool, predicted, means)
-    return np.dot(weights, bent) + 5.5 * displacement + (10 * pull).clip(-0.3, 0.3) + 1.5 * dissent
+    weights[0] *= 1 + 15 * max(0, -covariance[0, 2] / spreads[0] / spreads[2] - votes.sum() ** -0.5)
+    displacement, pull, dissent = crowd_signals(pool, predicted, means, votes)
+    return np.dot(weights, bent) + 5.5 * displacement + (10 * pull).clip(-0.6, 0.6) + 1.5 * dissent
 
 
 def test_the_crowd_is_asked_slice_by_slice(monkeypatch):
     monkeypatch.setattr(crowd, "_SLICE", 7)
     codes, slots, means = torch.randn(30, 5).half(), torch.tensor([0, 3] * 14 + [0, 1]), torch.randn(5, 5)
-    wanted = crowd_signals(codes.double().numpy(), slots.numpy(), means.double().numpy())
-    votes = torch.ones(30).double()
+    votes = torch.rand(30).double()
+    wanted = crowd_signals(codes.double().numpy(), slots.numpy(), means.double().numpy(), votes.numpy())
     np.testing.assert_allclose(torch.stack(crowd.ask_crowd(codes, slots, means, votes, votes)), wanted, atol=1e-8)
 
 
@@ -152,7 +163,7 @@ def test_the_pools_signals_are_bounded():
     weighing = Weighing(torch.tensor([990, 10]), usual)
     assert weighing.score(pool, crowd.Crowd(*[nothing.double()] * 3))[1] == pytest.approx(-1)
     pulled = crowd.Crowd(nothing, pool["slot"] - 0.5, nothing.double())
-    assert Weighing(torch.tensor([990, 10])).score(pool, pulled)[:2].tolist() == pytest.approx([-0.3, 0.3])
+    assert Weighing(torch.tensor([990, 10])).score(pool, pulled)[:2].tolist() == pytest.approx([-0.6, 0.6])
 
 
 def ten_classes(count, seed):
@@ -186,6 +197,14 @@ def test_a_burst_of_near_copies_hardly_moves_the_other_inputs(ranker):
         frames = features[row] + 0.02 * torch.randn(500, 8)
         score = ranker.rank(torch.cat([features, frames]), torch.cat([logits, logits[row].expand(500, -1)])).score
         assert (score[:1000] - plain).std() < 0.1 * plain.std()
+
+
+@pytest.mark.parametrize(("spread", "counted"), [(0.001, 2 * (200 / 100 + 0.5)), (0.2, 200)])
+def test_only_inputs_that_huddle_at_a_bank_row_lose_votes(spread, counted):
+    same = torch.zeros(200, dtype=torch.int32)
+    pool = {"slot": same, "nearest_predicted": same, "ambiguity": torch.arange(200.0), "atypicality": same - 1.0}
+    alone, _ = copies.votes(pool | {"code": spread * torch.randn(200, 48).half()}, torch.tensor([100]))
+    assert alone.sum() == pytest.approx(counted)
 
 
 @pytest.mark.filterwarnings("ignore:The pool has drifted")

@@ -137,7 +137,7 @@ def test_a_cosine_head(tmp_path, where):
 @pytest.mark.parametrize("size", [1, 16])
 def test_the_first_batch_does_not_decide(tmp_path, model, size):
     model = variant(like=model, forward=lambda self, x: Net.forward(self, x).relu()).eval()
-    model.head.bias.data -= Net.forward(model, POOL[0]).amax(1).quantile(0.3).detach()
+    model.head.bias.data -= Net.forward(model, POOL[0]).amax(1).quantile(0.305).detach()
     order = Net.forward(model, POOL[0]).amax(1).argsort()
     for pool in (POOL[0][order], POOL[0][order.flip(0)]):
         ranking = rank(tmp_path, model, loader(pool, batch_size=size)).ranking

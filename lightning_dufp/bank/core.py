@@ -130,7 +130,9 @@ def fill(targets: Sequence[Tensor], rows: Tensor, count: int, chunks: Iterable[S
         start += len(places)
         keep = slice(None) if (places >= 0).all() else places >= 0
         for target, part in zip(targets, chunk, strict=True):
-            target.numpy()[places[keep].numpy()] = part[keep].numpy()  # torch would copy value by value.
+            # torch would copy value by value. NumPy has no bfloat16, so it gets the bits.
+            bits = torch.int16 if target.dtype == torch.bfloat16 else target.dtype
+            target.view(bits).numpy()[places[keep].numpy()] = part[keep].to(target.dtype).view(bits).numpy()
 
 
 class Layout:

@@ -132,6 +132,7 @@ def test_precisions(tmp_path, precision, atol):
     trainer = make_trainer(tmp_path, dufp := DuFPCallback(), precision=precision)
     returned = torch.cat(trainer.predict(model := fit(trainer, Net()), loader(*POOL)))
     assert torch.equal(dufp.ranking.prediction, returned.argmax(1))
+    assert dufp.ranking.fault_probability is not None
     want = expected(model if precision == "64-true" else model.float())
     same = dufp.ranking.prediction.numpy() == want.prediction
     assert same.mean() > 0.95

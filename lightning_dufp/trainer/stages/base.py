@@ -38,6 +38,7 @@ class Run:
         self.started, self._seconds = time.perf_counter(), 0.0
         self._since: float | None = None
         self._pointer: str | None = None
+        self._has_pointer = False  # Whether a checkpoint has been asked for it.
         self._intercepts: dict[str, Intercept] = {}
         self._said: set[str] = set()
         self._generators = global_generators()
@@ -75,7 +76,7 @@ class Run:
         """Lightning skips a loop's hooks on a process with no batch, but the others wait for it in collectives."""
 
     def load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self._pointer = read_pointer(checkpoint, self.name)
+        self._pointer, self._has_pointer = read_pointer(checkpoint, self.name), True
 
     def intercept(self, owner: object, method: str, around: Step) -> None:
         if (unused := self._intercepts.get(method)) is not None:
@@ -127,6 +128,11 @@ class Run:
             if bank is not None and not is_trial:
                 search.offer(bank, state.bank_path if bank is state.bank else None)
         folders = list(state.folders)
+        if (
+            self.trainer.ckpt_path and not self._has_pointer
+        ):  # Lightning 2.2 shows callbacks a checkpoint only in `fit`.
+            with suppress(Exception):
+                self.load_checkpoint(self.trainer.strategy.checkpoint_io.load_checkpoint(self.trainer.ckpt_path))
         if settings.bank is not None:
             search.offer(saved.load_bank(settings.bank)[0], files.absolute(settings.bank))
             search.look_in([files.parent(files.absolute(settings.bank))], only_these_weights=True)

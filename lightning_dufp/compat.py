@@ -88,6 +88,18 @@ def packed_state(value: object) -> object:
     return value.__getstate__() if isinstance(value, torch.ScriptObject) else value
 
 
+def has_vnni() -> bool:
+    return bool(getattr(torch.cpu, "_is_vnni_supported", lambda: False)())
+
+
+def int8_product(left: Tensor, right: Tensor, *, out: Tensor | None = None) -> Tensor:
+    return torch._int_mm(left, right) if out is None else torch._int_mm(left, right, out=out)
+
+
+def onednn_linear(vectors: Tensor, rows: Tensor, bias: Tensor | None) -> Tensor:
+    return torch.ops.mkldnn._linear_pointwise(vectors, rows, bias, "none", [], "")
+
+
 class WriteWatcher(TorchDispatchMode):
     """Tells ``before_write`` of each tensor that an operation is about to change."""
 

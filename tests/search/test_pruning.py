@@ -76,9 +76,9 @@ def work(request, monkeypatch):
     """Counts the products of values that are taken, and the pairs that are searched in full."""
     counts, table, search = {"products": 0, "full": 0}, Coder.table, FullSearch.search
 
-    def counted_table(self, queries, rows, *rest):
+    def counted_table(self, queries, rows, *rest, **options):
         counts["products"] += len(queries) * rows.numel()
-        return table(self, queries, rows, *rest)
+        return table(self, queries, rows, *rest, **options)
 
     def counted_search(self, task, pairs):
         counts["full"] += len(pairs)

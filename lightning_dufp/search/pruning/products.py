@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_dufp import compat
+
 _LEAST_ONEDNN_WORK = 3 << 23  # Below this, its set-up for a new shape costs more than it saves.
 _LEAST_KEPT_VALUES, _MOST_KEPT_VALUES = 2 << 20, 5 << 20
 _kept = threading.local()
@@ -18,7 +20,7 @@ _kept = threading.local()
 
 def has_fast_int8() -> bool:
     """torch multiplies int8 in oneDNN only with AVX-512 VNNI. Elsewhere it takes a slow loop."""
-    has_vnni = getattr(torch.cpu, "_is_vnni_supported", lambda: False)()
+    has_vnni = compat.has_vnni()
     return has_vnni and _has_onednn() and _is_exact(_in_int8, np.int8, 127)
 
 
@@ -56,7 +58,7 @@ def table_of(queries: Tensor, rows: Tensor, halves: Tensor, frugal: bool = False
     if not (is_int8 or frugal) and _pays_in_onednn(len(queries), rows):
         spare = coarse(len(queries)) - len(queries) + 1
         return _in_onednn(torch.nn.functional.pad(-queries, (0, 0, 0, spare)), rows, halves)[: len(queries)]
-    out, multiply = _empty_table(len(queries), len(rows), halves.dtype), torch._int_mm if is_int8 else torch.mm
+    out, multiply = _empty_table(len(queries), len(rows), halves.dtype), compat.int8_product if is_int8 else torch.mm
     return torch.sub(halves, multiply(queries, rows.T, out=out), out=out)
 
 
@@ -75,11 +77,11 @@ def _has_onednn() -> bool:
 
 
 def _in_int8(vectors: Tensor, rows: Tensor) -> Tensor:
-    return torch._int_mm(vectors, rows.T)
+    return compat.int8_product(vectors, rows.T)
 
 
 def _in_onednn(vectors: Tensor, rows: Tensor, bias: Tensor | None = None) -> Tensor:
-    return torch.ops.mkldnn._linear_pointwise(vectors, rows, bias, "none", [], "")
+    return compat.onednn_linear(vectors, rows, bias)
 
 
 @cache

@@ -179,16 +179,3 @@ def _build(layers: Sequence[Tensor], labels: Tensor, storage: Storage) -> Bank:
             if units is not raw or not in_place:
                 target[part] = units
     return layout.bank([*targets, lengths])
-
-
-def assemble(
-    labels: Tensor, keys: Tensor, widths: Sequence[int], chunks: Iterable[Sequence[Tensor]], storage: Storage
-) -> Bank:
-    """Build a bank from consecutive ``chunks`` of raw features, which can be freed as they are read."""
-    layout = Layout(labels, keys, widths, storage)
-    require_room(len(layout.rows), widths, storage.dtype.itemsize)
-    step = max(1, _SLICE_VALUES // max(widths))
-    slices = (part for chunk in chunks for part in zip(*(layer.split(step) for layer in chunk), strict=True))
-    tensors = allocate(layout.specs)
-    fill(tensors, layout.rows, len(labels), (as_stored(part, storage) for part in slices))
-    return layout.bank(tensors)

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 
 from lightning_dufp.errors import DuFPError
+from lightning_dufp.reporting.console import counted
 from lightning_dufp.review.hints import Hints
 from lightning_dufp.review.interval import margins
 from lightning_dufp.review.ledger import Ledger
@@ -81,7 +82,7 @@ class Estimate:
         return (
             f"About {self.faults:,.0f} of the {self.inputs:,} inputs are faults (95% interval: {self.low:,.0f} to "
             f"{self.high:,.0f}), so the accuracy is about {self.accuracy:.1%} ({self.accuracy_low:.1%} to "
-            f"{self.accuracy_high:.1%}). This rests on {self.draws:,} random draw{'s' * (self.draws != 1)}. {self.note}"
+            f"{self.accuracy_high:.1%}). This rests on {counted(self.draws, 'random draw')}. {self.note}"
         ).strip()
 
 
@@ -92,8 +93,7 @@ def estimate_pool(ledger: Ledger, hints: Hints, predictions: str) -> Estimate:
     inputs, labelled, found = len(hints.order), int(known.sum()), int(fault.sum())
     if labelled == inputs:
         return Estimate(float(found), float(found), float(found), inputs, labelled, found, 0)
-    answered = np.zeros_like(known)
-    answered[[position for position, source in ledger.arrivals.items() if source != "pick"]] = True
+    answered = ledger.answered
     trained = max((handout.time for handout in ledger.handouts if handout.predictions != predictions), default="")
     fresh = [draw for draw in ledger.draws if draw.predictions == predictions or draw.time > trained]
     begun = [(draw, count) for draw in fresh if (count := reach(draw, known, answered))]
@@ -139,23 +139,23 @@ def _combine(draws: Sequence[tuple[Draw, int]], known: Mask, fault: Mask, hints:
     change the noise.
     """
     shares = np.array([reached / draw.spread**2 for draw, reached in draws])
-    weight, counted, chance = np.zeros((3, len(known)))
+    weight, outside, chance = np.zeros((3, len(known)))
     for (draw, reached), share in zip(draws, shares / shares.sum(), strict=True):
         rows, chances = draw.positions[:reached], draw.chances[:reached] * (reached / len(draw.positions))
         weight[rows] += share / chances
         chance[rows] = np.maximum(chance[rows], chances)
-        counted[draw.excluded] += share
+        outside[draw.excluded] += share
     drawn = np.flatnonzero(weight)
 
     def count(rows: Ints, wrong: Mask, certain: Mask | bool = True) -> tuple[float, float, float]:
         expected = hints.expected_faults(rows, wrong[rows])
-        total = expected.sum() + (counted * certain) @ (wrong - expected) + weight[rows] @ (wrong - expected)[rows]
+        total = expected.sum() + (outside * certain) @ (wrong - expected) + weight[rows] @ (wrong - expected)[rows]
         below, above = margins(wrong[rows], expected[rows], weight[rows], chance[rows])
         return total - below, total, total + above
 
     least, total, most = count(rows := drawn[known[drawn]], fault, known)
     # An input that was passed over, or whose label was withdrawn, may be either: people skip the hard ones.
-    if (missing := (weight + counted > 0) & ~known & hints.ranked).any():
+    if (missing := (weight + outside > 0) & ~known & hints.ranked).any():
         least, most = min(least, count(drawn, fault)[0]), max(most, count(drawn, fault | missing)[2])
     # Later labels may contradict the draws. The interval then moves, whole, to what is still possible.
     inputs, labelled, found = int(hints.ranked.sum()), int(known.sum()), int(fault.sum())

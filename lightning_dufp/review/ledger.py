@@ -4,7 +4,7 @@ import numpy as np
 
 from lightning_dufp.review.classes import GONE, Classes
 from lightning_dufp.review.identity import same_pool
-from lightning_dufp.review.records import Draw, Event, Handout, Ints, Origin, Record
+from lightning_dufp.review.records import Draw, Event, Handout, Ints, Mask, Origin, Record
 from lightning_dufp.review.store import Transaction
 
 
@@ -76,6 +76,13 @@ class Ledger:
     def labelled(self) -> Ints:
         """The labelled positions, oldest first."""
         return np.fromiter(self.arrivals, np.int64, len(self.arrivals))
+
+    @property
+    def answered(self) -> Mask:
+        """The positions whose labels did not come from picks."""
+        mask = np.zeros(len(self.labels), bool)
+        mask[[position for position, source in self.arrivals.items() if source != "pick"]] = True
+        return mask
 
     @property
     def pending(self) -> Ints:

@@ -311,8 +311,7 @@ class Session:
 
 def _owed(ledger: Ledger) -> Ints:
     """Drawn positions that have no label, but for those that the page drew ahead and nobody got to."""
-    known, answered = ledger.labels >= 0, np.zeros(len(ledger.labels), bool)
-    answered[[position for position, source in ledger.arrivals.items() if source != "pick"]] = True
+    known, answered = ledger.labels >= 0, ledger.answered
     asked = [d.positions[: reach(d, known, answered) if d.open_ended else None] for d in ledger.draws]
     pending = ledger.pending
     return pending[np.isin(pending, np.concatenate([pending[:0], *asked]))]

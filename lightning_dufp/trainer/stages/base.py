@@ -128,9 +128,8 @@ class Run:
             if bank is not None and not is_trial:
                 search.offer(bank, state.bank_path if bank is state.bank else None)
         folders = list(state.folders)
-        if (
-            self.trainer.ckpt_path and not self._has_pointer
-        ):  # Lightning 2.2 shows callbacks a checkpoint only in `fit`.
+        # Lightning 2.2 shows callbacks a checkpoint only in `fit`.
+        if self.trainer.ckpt_path and not self._has_pointer:
             with suppress(Exception):
                 self.load_checkpoint(self.trainer.strategy.checkpoint_io.load_checkpoint(self.trainer.ckpt_path))
         if settings.bank is not None:
